@@ -20,7 +20,7 @@ from statistics import median
 from benchmarks import tunnels
 from benchmarks.tunnels import PATHS
 from fcprouterd.netmap.model import Link, NetworkMap, Router
-from fcprouterd.protocol.prefixes import PrefixTable
+from fcprouterd.protocol.maps.prefixes import PrefixTable
 from fcprouterd.sim.network import VirtualNetwork, key_of, udp_frame
 from tests.hosts import Site
 from tests.transfer import DETOUR, transfer_across_a_cut

@@ -21,8 +21,8 @@ from fcprouterd.netmap.delta import apply_delta, make_delta
 from fcprouterd.netmap.netfile import dump_network, parse_network
 from fcprouterd.netmap.network import LinkSpec, Network, RouterSpec
 from fcprouterd.netmap.signed import open_map, sign_map
+from fcprouterd.protocol.maps.tables import Tables
 from fcprouterd.protocol.settings import Settings
-from fcprouterd.protocol.tables import Tables
 from fcprouterd.sim.network import key_of
 
 

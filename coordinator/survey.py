@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from fcprouterd.netmap.model import NetworkMap
 from fcprouterd.protocol.flood.messages import FloodError
 from fcprouterd.protocol.flood.reports import Report, open_report
-from fcprouterd.protocol.noise import KeyPair
+from fcprouterd.protocol.wire.noise import KeyPair
 from fcprouterd.service.flood.driver import Driver
 from fcprouterd.service.logs import Log
 

@@ -5,7 +5,7 @@ import json
 import msgspec
 
 from coordinator import requests
-from fcprouterd.daemon import status
+from fcprouterd.daemon.inspect import status
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.protocol import report
 from fcprouterd.service.envelope import Arguments, error_line, parse_arguments, parse_request, result_line

@@ -11,7 +11,7 @@ from fcprouterd.protocol.flood.node import Node
 from fcprouterd.protocol.flood.outputs import Send
 from fcprouterd.protocol.flood.reports import open_report
 from fcprouterd.protocol.flood.stream import Accepted
-from fcprouterd.protocol.noise import KeyPair
+from fcprouterd.protocol.wire.noise import KeyPair
 from fuzz.samples import V1, from_hex, from_json, script, steps_of
 from fuzz.trees import mutated
 

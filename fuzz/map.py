@@ -12,9 +12,9 @@ from fcprouterd.netmap.errors import MapError
 from fcprouterd.netmap.netfile import network_to_json
 from fcprouterd.netmap.signed import open_map, read_statement, sign_map
 from fcprouterd.protocol.flood.trust import Trust, vouchers_of
+from fcprouterd.protocol.maps.tables import Tables
 from fcprouterd.protocol.router import Router
 from fcprouterd.protocol.settings import Settings
-from fcprouterd.protocol.tables import Tables
 from fcprouterd.sim.network import key_of
 from fuzz import line
 from fuzz.samples import from_hex

@@ -2,10 +2,10 @@
 
 from functools import cache
 
-from fcprouterd.daemon.capture import names_in
-from fcprouterd.protocol import packet as wire
+from fcprouterd.daemon.inspect.capture import names_in
 from fcprouterd.protocol.counters import DROPS
 from fcprouterd.protocol.link.datagram import FRAME, Hello
+from fcprouterd.protocol.wire import packet as wire
 from fcprouterd.sim.network import udp_frame
 from fuzz import line
 from fuzz.samples import MAX_STEPS, from_json, script, steps_of

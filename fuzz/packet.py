@@ -1,10 +1,11 @@
 """The codecs of packets, hellos, traces, probes and IP frames: each refuses by name, or reads it back."""
 
-from fcprouterd.protocol import icmp, ip, segments, trace
-from fcprouterd.protocol import packet as wire
 from fcprouterd.protocol.counters import DROPS, Drop
+from fcprouterd.protocol.forwarding import trace
 from fcprouterd.protocol.link.datagram import decode_hello
 from fcprouterd.protocol.policy.probes import open_probe
+from fcprouterd.protocol.wire import icmp, ip, segments
+from fcprouterd.protocol.wire import packet as wire
 from fcprouterd.sim.network import udp_frame
 from fuzz.samples import from_json
 

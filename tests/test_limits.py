@@ -3,21 +3,23 @@
 import re
 
 from coordinator import requests
-from fcprouterd.daemon import capture, datapath, metrics
+from fcprouterd.daemon.datapath import driver
+from fcprouterd.daemon.inspect import capture, metrics
 from fcprouterd.netmap import encoding, model, names, text, yamltree
-from fcprouterd.protocol import identifiers, ingress, packet, switch
 from fcprouterd.protocol.flood import edition, fetch, node, stream
+from fcprouterd.protocol.forwarding import identifiers, ingress, switch
 from fcprouterd.protocol.link import datagram, inbound, keying, labels, session
 from fcprouterd.protocol.paths import accounts
 from fcprouterd.protocol.policy import fragments
 from fcprouterd.protocol.settings import Settings
+from fcprouterd.protocol.wire import packet
 from fcprouterd.service import control, streams
 from fcprouterd.service.flood import connection, listener
 from tests.support import ROOT
 
 K, M = 1 << 10, 1 << 20
 LIMITS = {
-    "UDP from other addresses than a neighbour's": [datapath.STRANGER_BATCH],
+    "UDP from other addresses than a neighbour's": [driver.STRANGER_BATCH],
     "Link handshakes with a valid MAC": [keying.ANSWER_RATE, keying.MAX_SESSIONS],
     "Unfinished TCP handshakes": [listener.MAX_HANDSHAKES, connection.HANDSHAKE_SECONDS],
     "TCP peers that are not in the map": [node.MAX_STRANGERS, node.STRANGER_LIFETIME],

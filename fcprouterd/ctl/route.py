@@ -75,8 +75,8 @@ def _policy(
 
     from fcprouterd.netmap.build import build_map
     from fcprouterd.netmap.network import Network
-    from fcprouterd.protocol.ip import Header
     from fcprouterd.protocol.policy.match import Classifier
+    from fcprouterd.protocol.wire.ip import Header
 
     netmap = build_map(msgspec.convert(ask("map")["file"], Network))
     me = netmap.router_by_name.get(ask("status")["router"])

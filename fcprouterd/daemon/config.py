@@ -21,8 +21,8 @@ from fcprouterd.netmap.errors import FcpError, quote
 from fcprouterd.netmap.keys import decode_key, read_private
 from fcprouterd.netmap.model import DEFAULT_PORT
 from fcprouterd.netmap.yamlfile import Document, read_document
-from fcprouterd.protocol.noise import KeyPair
 from fcprouterd.protocol.settings import Settings
+from fcprouterd.protocol.wire.noise import KeyPair
 from fcprouterd.service.control import Access, check_socket_path, group_id
 from fcprouterd.service.logs import Format, Level
 

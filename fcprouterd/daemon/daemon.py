@@ -14,24 +14,24 @@ from typing import Any
 
 from fcprouterd import __version__
 from fcprouterd.daemon.config import Config, read_config
-from fcprouterd.daemon.datapath import DataPath
+from fcprouterd.daemon.datapath.driver import DataPath
+from fcprouterd.daemon.datapath.loop import Loop
+from fcprouterd.daemon.datapath.tun import Tun
 from fcprouterd.daemon.endpoints import Endpoints
 from fcprouterd.daemon.flooding import Flooding
+from fcprouterd.daemon.inspect.status import add_requests
 from fcprouterd.daemon.kernel.host import Host
 from fcprouterd.daemon.kernel.monitor import Listener
 from fcprouterd.daemon.kernel.plan import MapPlan, plan_map
 from fcprouterd.daemon.lag import LoopLag
-from fcprouterd.daemon.loop import Loop
 from fcprouterd.daemon.signals import Signals
-from fcprouterd.daemon.status import add_requests
-from fcprouterd.daemon.tun import Tun
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.netmap.keys import encode_key
 from fcprouterd.netmap.model import NetworkMap
 from fcprouterd.protocol import report
+from fcprouterd.protocol.maps.tables import Tables
 from fcprouterd.protocol.outputs import Event
 from fcprouterd.protocol.router import Router
-from fcprouterd.protocol.tables import Tables
 from fcprouterd.service import logs, notify
 from fcprouterd.service.control import ControlServer
 from fcprouterd.service.statelock import locked_state
@@ -131,7 +131,7 @@ class Daemon(Listener):
         await self.host.start(self)
         stack.push_async_callback(self.endpoints.close)
         if config.metrics:
-            from fcprouterd.daemon.metrics import MetricsServer
+            from fcprouterd.daemon.inspect.metrics import MetricsServer
 
             metrics = MetricsServer(self)
             await metrics.start(*config.metrics)

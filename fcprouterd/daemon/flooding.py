@@ -22,7 +22,7 @@ from fcprouterd.protocol.flood.messages import FloodError
 from fcprouterd.protocol.flood.node import Node
 from fcprouterd.protocol.flood.outputs import Adopted, Surveyed
 from fcprouterd.protocol.flood.reports import MAX_LINKS, LinkReport, Report, seal_report
-from fcprouterd.protocol.noise import KeyPair
+from fcprouterd.protocol.wire.noise import KeyPair
 from fcprouterd.service.flood.dialler import Target
 from fcprouterd.service.flood.driver import Driver, News
 from fcprouterd.service.flood.listener import Address, Listener

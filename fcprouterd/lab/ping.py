@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 from fcprouterd.lab.site import Progress, Site
 from fcprouterd.netmap.errors import FcpError, quote
-from fcprouterd.protocol import ip
+from fcprouterd.protocol.wire import ip
 
 MAX_SIZE = 65_000
 _ECHO = struct.Struct("!BBHHH")

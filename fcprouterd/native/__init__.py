@@ -1,14 +1,14 @@
 """The optional C extension: twins of the loops that run for every datagram. It decides nothing.
 
-    turns.c         daemon/loop.py and daemon/datapath.py, while nothing but packets comes
+    turns.c         daemon/datapath/loop.py and daemon/datapath/driver.py, while nothing but packets comes
     wire.c          Router.from_wire
     session.c       protocol/link/session.py
     link.c          protocol/link/adjacency.py: `carry`, and `receive` for what comes in order
     hellos.c        the same, for hellos with no news
-    shortcuts.c     protocol/shortcuts.py
-    identifiers.c   protocol/identifiers.py
-    segments.c      `join` in protocol/segments.py
-    batches.c       daemon/batches.py
+    shortcuts.c     protocol/forwarding/shortcuts.py
+    identifiers.c   protocol/forwarding/identifiers.py
+    segments.c      `join` in protocol/wire/segments.py
+    batches.c       daemon/datapath/batches.py
 
 A twin handles the usual case, and calls Python for any other. Apart from keys and the replay window it has
 no state: it works on the Python objects' own fields, which fields.h lists.

@@ -1,11 +1,11 @@
 import socket
 from collections.abc import Callable
 
-from fcprouterd.protocol import shortcuts
+from fcprouterd.protocol.forwarding import shortcuts
 from fcprouterd.protocol.link.adjacency import Adjacency
 from fcprouterd.protocol.link.keying import Slot
-from fcprouterd.protocol.noise import TransportKeys
 from fcprouterd.protocol.outputs import Send
+from fcprouterd.protocol.wire.noise import TransportKeys
 
 INTERFACE: int
 

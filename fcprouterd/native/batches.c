@@ -1,4 +1,4 @@
-/* Twin of daemon/batches.py: the system calls, many datagrams at a time. None of them blocks. */
+/* Twin of daemon/datapath/batches.py: the system calls, many datagrams at a time. None of them blocks. */
 #include "native.h"
 
 #include <errno.h>

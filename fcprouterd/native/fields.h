@@ -7,8 +7,8 @@
 
 /* Each with its module under fcprouterd.protocol. */
 #define NAMES(X) \
-    X(context, Context) X(counters, Drop) X(counters, Counters) X(egress, Egress) X(identifiers, Checker) \
-    X(identifiers, Stamper) X(identifiers, _Epoch) X(link.adjacency, ACK_DELAY) \
+    X(context, Context) X(counters, Drop) X(counters, Counters) X(forwarding.egress, Egress) X(forwarding.identifiers, Checker) \
+    X(forwarding.identifiers, Stamper) X(forwarding.identifiers, _Epoch) X(link.adjacency, ACK_DELAY) \
     X(link.adjacency, ACK_EVERY) X(link.adjacency, Adjacency) X(link.inbound, Inbound) \
     X(link.inbound, MAX_SEQUENCE) X(link.keying, Slot) X(link.labels, Labels) X(link.liveness, UP) \
     X(link.outbound, ENTRY_OVERHEAD) X(link.outbound, Held) X(link.outbound, Outbound) \

@@ -1,4 +1,4 @@
-/* Twin of protocol/identifiers.py, for the identifier that follows the last one. */
+/* Twin of protocol/forwarding/identifiers.py, for the identifier that follows the last one. */
 #include "fields.h"
 
 #include <openssl/evp.h>

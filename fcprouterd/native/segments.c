@@ -1,4 +1,4 @@
-/* Twin of `join` in protocol/segments.py: a run of UDP packets as one burst. */
+/* Twin of `join` in protocol/wire/segments.py: a run of UDP packets as one burst. */
 #include "native.h"
 
 enum { NEEDS_CHECKSUM = 1, CHECKED = 2, UDP_BURST = 5, UDP = 17, UDP_HEADER = 8, MAX_JOINED = 64 };

@@ -1,4 +1,4 @@
-/* Twin of protocol/shortcuts.py. It reads the decisions that Python keeps, and keeps none itself. */
+/* Twin of protocol/forwarding/shortcuts.py. It reads the decisions that Python keeps, and keeps none itself. */
 #include "fields.h"
 
 enum { FIXED = 38, FLAGS = 1, COUNT = 2, IDENTIFIER = 20, EXTENSION_BYTES = 36 };

@@ -1,4 +1,4 @@
-/* Twin of the data path's turns in daemon/loop.py and daemon/datapath.py: wait, read, pass on, write.
+/* Twin of the data path's turns in daemon/datapath/loop.py and daemon/datapath/driver.py: wait, read, pass on, write.
  *
  * `serve` goes on for as long as only packets come. It returns, with what epoll last said, as soon as a
  * timer is due, another descriptor is ready, or Python has had to help and may have made other plans.
@@ -12,7 +12,7 @@
 
 enum { MOST_EVENTS = 64 };
 
-/* The fields of the named tuples in daemon/turns.py. */
+/* The fields of the named tuples in daemon/datapath/turns.py. */
 enum { EPOLL, CONTEXT, SOURCES, SINKS, TAKE_FRAMES, TAKE_DATAGRAMS, FLUSH, NOT_SENT, NOT_WRITTEN };
 enum { BATCH = NOT_WRITTEN + 1, BATCH_BYTES, READ_OVERHEAD, LINK_TURN, REST, PLAN_FIELDS };
 enum { IS_LINK, BACKLOG, FAILED, SOURCE_FIELDS };

@@ -4,7 +4,7 @@
 and the time. It hands back what to send and when to wake it. The daemon, the simulator and the
 property tests all drive this one implementation.
 
-A packet's way through it: `ingress` finds its egress and policy, `forward` is figure 2.1 of the thesis,
-`link` carries it to the neighbour and holds it until it is acknowledged, and `egress` removes copies.
-`switch` joins these. `maps` says which maps are in use, and `flood` is how they get here.
+`forwarding` is a packet's way through one router, and `link` carries it to the neighbour. `wire` has the
+formats. `maps` says which maps are in use, `paths` and `policy` what follows from them, and `flood` is how
+they get here.
 """

@@ -7,11 +7,11 @@ from collections.abc import Callable
 from typing import Any
 
 from fcprouterd.protocol.counters import Counters
+from fcprouterd.protocol.forwarding.shortcuts import Shortcuts
 from fcprouterd.protocol.link.session import Session
 from fcprouterd.protocol.outputs import Event, Output
 from fcprouterd.protocol.secrets import Secrets, aes_block
 from fcprouterd.protocol.settings import Settings
-from fcprouterd.protocol.shortcuts import Shortcuts
 
 
 class Context:

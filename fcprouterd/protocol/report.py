@@ -7,11 +7,11 @@ from typing import Any
 
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.protocol.link.liveness import UP
-from fcprouterd.protocol.packet import revision_of
+from fcprouterd.protocol.maps.tables import Tables
 from fcprouterd.protocol.policy.gateway import Account
 from fcprouterd.protocol.policy.monitor import Monitor
 from fcprouterd.protocol.router import Router
-from fcprouterd.protocol.tables import Tables
+from fcprouterd.protocol.wire.packet import revision_of
 
 Json = dict[str, Any]
 

@@ -8,20 +8,20 @@ from collections.abc import Callable, Sequence
 from types import ModuleType
 
 from fcprouterd.netmap.errors import FcpError
-from fcprouterd.protocol import packet as wire
 from fcprouterd.protocol.context import Context
 from fcprouterd.protocol.counters import Drop
 from fcprouterd.protocol.departure import Departure
-from fcprouterd.protocol.ip import CE, ECN_MASK
+from fcprouterd.protocol.forwarding.switch import Switch, Tap
 from fcprouterd.protocol.link.adjacency import Adjacency
 from fcprouterd.protocol.link.datagram import INDEX_MASK, INITIATION, OUTER, RESPONSE, TRANSPORT
 from fcprouterd.protocol.link.keying import LINK_TAG, Keys, Slot
-from fcprouterd.protocol.maps import Maps
-from fcprouterd.protocol.noise import KeyPair
+from fcprouterd.protocol.maps.held import Maps
+from fcprouterd.protocol.maps.tables import Tables
 from fcprouterd.protocol.outputs import Output
 from fcprouterd.protocol.settings import Settings
-from fcprouterd.protocol.switch import Switch, Tap
-from fcprouterd.protocol.tables import Tables
+from fcprouterd.protocol.wire import packet as wire
+from fcprouterd.protocol.wire.ip import CE, ECN_MASK
+from fcprouterd.protocol.wire.noise import KeyPair
 
 STALL = 0.005  # a wake-up this late means that the router itself was not running
 LONGEST_REPRIEVE = 0.05

@@ -5,7 +5,7 @@ from collections.abc import Callable, Container
 
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
-from fcprouterd.protocol.noise import HandshakeError, KeyPair
+from fcprouterd.protocol.wire.noise import HandshakeError, KeyPair
 
 
 def aes_block(key: bytes, encrypt: bool) -> Callable[[bytes], bytes]:

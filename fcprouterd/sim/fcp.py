@@ -9,14 +9,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from fcprouterd.protocol import packet as wire
 from fcprouterd.protocol.counters import Drop
-from fcprouterd.protocol.forward import HERE
-from fcprouterd.protocol.index import MapIndex
+from fcprouterd.protocol.forwarding.steering import HERE
 from fcprouterd.protocol.link.adjacency import PATIENCE
 from fcprouterd.protocol.link.liveness import DOWN, SUSPECT, UP
 from fcprouterd.protocol.link.roundtrip import ACK_DELAY, SLACK
+from fcprouterd.protocol.maps.index import MapIndex
 from fcprouterd.protocol.settings import Settings
+from fcprouterd.protocol.wire import packet as wire
 from fcprouterd.sim.forwarders import build_forwarder, tables_of
 from fcprouterd.sim.scheme import MAX_HOPS, Fate, Packet
 from fcprouterd.sim.world import Beliefs, World

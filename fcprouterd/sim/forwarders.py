@@ -6,12 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from fcprouterd.netmap.model import NetworkMap
-from fcprouterd.protocol.forward import Forwarder
+from fcprouterd.protocol.forwarding.steering import Forwarder
 from fcprouterd.protocol.link.liveness import UP
-from fcprouterd.protocol.maps import Maps
+from fcprouterd.protocol.maps.held import Maps
+from fcprouterd.protocol.maps.tables import Tables
 from fcprouterd.protocol.paths import Graph
 from fcprouterd.protocol.settings import Settings
-from fcprouterd.protocol.tables import Tables
 
 Condition = Callable[[int, int], int]  # of (link, router): UP, SUSPECT or DOWN
 

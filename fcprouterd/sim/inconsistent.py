@@ -11,11 +11,11 @@ from msgspec.structs import replace
 
 from fcprouterd.netmap.model import NetworkMap
 from fcprouterd.protocol.counters import Drop
-from fcprouterd.protocol.forward import HERE
-from fcprouterd.protocol.index import MapIndex
+from fcprouterd.protocol.forwarding.steering import HERE
 from fcprouterd.protocol.link.liveness import UP
-from fcprouterd.protocol.packet import FIXED, Packet, encode_header
+from fcprouterd.protocol.maps.index import MapIndex
 from fcprouterd.protocol.settings import Settings
+from fcprouterd.protocol.wire.packet import FIXED, Packet, encode_header
 from fcprouterd.sim.forwarders import build_forwarder, tables_of
 from fcprouterd.sim.traffic import Traffic
 from fcprouterd.sim.workers import Progress, quietly

@@ -11,7 +11,7 @@ from fcprouterd.netmap.addresses import canonical_prefix, is_address, span
 from fcprouterd.netmap.build import draft_map
 from fcprouterd.netmap.errors import FcpError, quote, suggest
 from fcprouterd.netmap.model import NetworkMap, Policy
-from fcprouterd.protocol.index import MapIndex
+from fcprouterd.protocol.maps.index import MapIndex
 
 
 def _canonical(prefix: str) -> str:

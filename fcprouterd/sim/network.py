@@ -18,13 +18,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from fcprouterd.netmap.model import NetworkMap
-from fcprouterd.protocol import ip
 from fcprouterd.protocol.link.liveness import UP
-from fcprouterd.protocol.noise import KeyPair
+from fcprouterd.protocol.maps.tables import Tables
 from fcprouterd.protocol.outputs import Deliver, Event, Send
 from fcprouterd.protocol.router import Router
 from fcprouterd.protocol.settings import Settings
-from fcprouterd.protocol.tables import Tables
+from fcprouterd.protocol.wire import ip
+from fcprouterd.protocol.wire.noise import KeyPair
 
 DEFAULT_DELAY = 0.0002
 FROZEN_BACKLOG = 4096  # datagrams, standing in for a socket's buffer

@@ -10,14 +10,14 @@ from msgspec.structs import replace
 
 from fcprouterd.netmap.model import NetworkMap, Policy
 from fcprouterd.protocol.counters import Drop
-from fcprouterd.protocol.forward import HERE, Forwarder
-from fcprouterd.protocol.index import MapIndex
+from fcprouterd.protocol.forwarding.steering import HERE, Forwarder
 from fcprouterd.protocol.link.liveness import DOWN, UP
-from fcprouterd.protocol.packet import Packet
+from fcprouterd.protocol.maps.index import MapIndex
 from fcprouterd.protocol.paths import Graph
 from fcprouterd.protocol.policy.disjoint import Planner
 from fcprouterd.protocol.policy.gateway import fingerprint_of
 from fcprouterd.protocol.settings import Settings
+from fcprouterd.protocol.wire.packet import Packet
 from fcprouterd.sim.forwarders import build_forwarder, tables_of
 
 TREE_NODES = 4_000_000  # held at once over all routers: about 2 GB

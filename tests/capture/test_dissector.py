@@ -9,7 +9,7 @@ from scapy.utils import rdpcap, wrpcap
 
 from fcprouterd.ctl import pcap
 from fcprouterd.ctl.capture import DISSECTOR
-from fcprouterd.protocol import packet as wire
+from fcprouterd.protocol.wire import packet as wire
 from fcprouterd.scapy import FCP, FCPDatagram, FCPRun
 from fcprouterd.sim.network import udp_frame
 from tests.capture.tshark import dissected, needs_tshark

@@ -4,10 +4,10 @@ import json
 
 import pytest
 
-from fcprouterd.daemon import capture
-from fcprouterd.daemon.capture import Capture, Captures, names_in
+from fcprouterd.daemon.inspect import capture
+from fcprouterd.daemon.inspect.capture import Capture, Captures, names_in
 from fcprouterd.netmap.errors import FcpError
-from fcprouterd.protocol import packet as wire
+from fcprouterd.protocol.wire import packet as wire
 from tests.protocol.rig import Stream, counted, link, started
 
 

@@ -12,10 +12,10 @@ from scapy.layers.inet6 import IPv6
 from scapy.packet import Raw
 
 from fcprouterd import scapy as layers
-from fcprouterd.protocol import packet as wire
-from fcprouterd.protocol import trace
+from fcprouterd.protocol.forwarding import trace
 from fcprouterd.protocol.link.datagram import FRAME, Hello, decode_hello
 from fcprouterd.protocol.policy.probes import Probe
+from fcprouterd.protocol.wire import packet as wire
 from fcprouterd.scapy import (
     FCP,
     FCPDatagram,

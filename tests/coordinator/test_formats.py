@@ -16,7 +16,7 @@ from fcprouterd.protocol.flood.outputs import Send
 from fcprouterd.protocol.flood.reports import LinkReport, Report, open_report
 from fcprouterd.protocol.flood.stream import Accepted, Dialled
 from fcprouterd.protocol.flood.trust import Identity, Trust
-from fcprouterd.protocol.noise import KeyPair
+from fcprouterd.protocol.wire.noise import KeyPair
 from tests.coordinator.rig import public_of
 from tests.support import FIXTURES
 

@@ -9,14 +9,14 @@ from types import SimpleNamespace
 import pytest
 
 from fcprouterd import native
-from fcprouterd.daemon import batches
-from fcprouterd.daemon.datapath import DataPath
-from fcprouterd.daemon.loop import Loop
+from fcprouterd.daemon.datapath import batches
+from fcprouterd.daemon.datapath.driver import DataPath
+from fcprouterd.daemon.datapath.loop import Loop
 from fcprouterd.netmap.errors import FcpError
-from fcprouterd.protocol import segments
 from fcprouterd.protocol.outputs import Deliver, Send
 from fcprouterd.protocol.router import Router
 from fcprouterd.protocol.settings import Settings
+from fcprouterd.protocol.wire import segments
 from fcprouterd.sim.network import key_of
 from tests.native.frames import burst
 

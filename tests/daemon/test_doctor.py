@@ -2,8 +2,8 @@
 
 import pytest
 
-from fcprouterd.daemon.doctor import diagnose
-from fcprouterd.daemon.symptoms import Symptoms
+from fcprouterd.daemon.inspect.doctor import diagnose
+from fcprouterd.daemon.inspect.symptoms import Symptoms
 
 STATUS = {
     "listen": "[::]:4747",

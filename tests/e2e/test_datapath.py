@@ -10,8 +10,8 @@ from itertools import permutations
 
 import pytest
 
-from fcprouterd.daemon import tun
-from fcprouterd.daemon.batches import UDP_SEGMENT
+from fcprouterd.daemon.datapath import tun
+from fcprouterd.daemon.datapath.batches import UDP_SEGMENT
 from tests.hosts import SO_RCVBUFFORCE, Site
 from tests.native.conftest import native  # noqa: F401
 from tests.support import until

@@ -10,13 +10,13 @@ from pathlib import Path
 
 import pytest
 
-from fcprouterd.daemon import metrics
+from fcprouterd.daemon.inspect import metrics
 from fcprouterd.lab.stream import Stream
 from fcprouterd.netmap.keys import decode_key
 from fcprouterd.protocol.flood.messages import Have, Hello
 from fcprouterd.protocol.flood.node import MAX_STRANGERS
 from fcprouterd.protocol.flood.stream import Dialled
-from fcprouterd.protocol.noise import RESPONSE_OVERHEAD, KeyPair
+from fcprouterd.protocol.wire.noise import RESPONSE_OVERHEAD, KeyPair
 from fcprouterd.service.control import MAX_CLIENTS
 from fcprouterd.service.flood.listener import MAX_HANDSHAKES
 from tests.labs import ring, running

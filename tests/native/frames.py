@@ -3,8 +3,8 @@
 import os
 import struct
 
-from fcprouterd.protocol import ip
-from fcprouterd.protocol.segments import OFFLOAD, UDP
+from fcprouterd.protocol.wire import ip
+from fcprouterd.protocol.wire.segments import OFFLOAD, UDP
 from fcprouterd.sim.network import udp_frame
 
 ROUNDS = int(os.environ.get("FCP_FUZZ_ROUNDS", 3000))

@@ -8,8 +8,8 @@ from contextlib import ExitStack
 
 import pytest
 
-from fcprouterd.daemon import batches
-from fcprouterd.daemon.udp import Udp, merged
+from fcprouterd.daemon.datapath import batches
+from fcprouterd.daemon.datapath.udp import Udp, merged
 from fcprouterd.protocol.outputs import Send
 
 

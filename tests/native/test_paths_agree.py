@@ -9,11 +9,11 @@ import pytest
 from hypothesis import given, settings
 
 from fcprouterd.netmap.model import Match, Policy, SharedPrefix, VirtualLink
-from fcprouterd.protocol import packet as wire
-from fcprouterd.protocol.ip import CE
 from fcprouterd.protocol.link.datagram import FRAME, HEARS, HOLDING, Hello
 from fcprouterd.protocol.outputs import Send
 from fcprouterd.protocol.settings import Settings
+from fcprouterd.protocol.wire import packet as wire
+from fcprouterd.protocol.wire.ip import CE
 from fcprouterd.sim.network import VirtualNetwork
 from tests.native.frames import ROUNDS, burst, damaged, unfinished
 from tests.protocol.rig import address, counted, link, random_edges, seeds, warmed

@@ -9,14 +9,14 @@ import pytest
 
 from fcprouterd import native as loader
 from fcprouterd.netmap.errors import FcpError
-from fcprouterd.protocol import ip, segments
-from fcprouterd.protocol import packet as wire
 from fcprouterd.protocol.counters import Counters, Drop
+from fcprouterd.protocol.forwarding.shortcuts import Homeward, Onward, Shortcuts, key_of
 from fcprouterd.protocol.link.datagram import FRAME, OUTER, OVERHEAD
 from fcprouterd.protocol.link.inbound import Inbound
 from fcprouterd.protocol.link.session import REPLAY_WINDOW, Session
-from fcprouterd.protocol.noise import TransportKeys
-from fcprouterd.protocol.shortcuts import Homeward, Onward, Shortcuts, key_of
+from fcprouterd.protocol.wire import ip, segments
+from fcprouterd.protocol.wire import packet as wire
+from fcprouterd.protocol.wire.noise import TransportKeys
 from tests.native.frames import ROUNDS, damaged, unfinished
 
 KEYS = TransportKeys(bytes(range(32)), bytes(range(32)), b"")

@@ -8,7 +8,7 @@ import networkx as nx
 from hypothesis import Phase, settings
 from hypothesis import strategies as st
 
-from fcprouterd.protocol import packet as wire
+from fcprouterd.protocol.wire import packet as wire
 from fcprouterd.sim.network import VirtualNetwork, udp_frame
 from tests.support import map_of
 

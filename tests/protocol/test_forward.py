@@ -11,13 +11,13 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from fcprouterd.netmap.model import Policy, SharedPrefix, VirtualLink
-from fcprouterd.protocol import packet as wire
 from fcprouterd.protocol.counters import Drop
-from fcprouterd.protocol.forward import HERE, Forwarder, KnownLink
+from fcprouterd.protocol.forwarding.steering import HERE, Forwarder, KnownLink
 from fcprouterd.protocol.link.liveness import DOWN, SILENT, SUSPECT, UP
-from fcprouterd.protocol.maps import Maps
+from fcprouterd.protocol.maps.held import Maps
+from fcprouterd.protocol.maps.tables import Tables
 from fcprouterd.protocol.settings import Settings
-from fcprouterd.protocol.tables import Tables
+from fcprouterd.protocol.wire import packet as wire
 from tests.protocol.rig import graph_of, random_edges, seeds
 from tests.support import map_of
 

@@ -9,10 +9,10 @@ from msgspec.structs import replace
 from scapy.layers.inet import ICMP, IP, TCP, UDP
 from scapy.layers.inet6 import IPv6
 
-from fcprouterd.protocol import ip, segments
 from fcprouterd.protocol.counters import COUNTS, DROPS, Drop
-from fcprouterd.protocol.prefixes import PrefixTable
+from fcprouterd.protocol.maps.prefixes import PrefixTable
 from fcprouterd.protocol.settings import Settings
+from fcprouterd.protocol.wire import ip, segments
 from fcprouterd.sim.network import VirtualNetwork, udp_frame
 from tests.protocol.rig import Stream, counted, drops, packet_for, say, started, warmed
 from tests.support import map_of

@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from fcprouterd.protocol import packet as wire
 from fcprouterd.protocol.counters import Counters
 from fcprouterd.protocol.link import labels
 from fcprouterd.protocol.link.datagram import INITIATION, MAX_REPORTED, Hello, decode_hello
@@ -15,6 +14,7 @@ from fcprouterd.protocol.link.inbound import Inbound
 from fcprouterd.protocol.link.size import SMALLEST
 from fcprouterd.protocol.ranges import Ranges
 from fcprouterd.protocol.settings import Settings
+from fcprouterd.protocol.wire import packet as wire
 from fcprouterd.sim.network import VirtualNetwork, key_of, udp_frame
 from tests.protocol.rig import (
     LADDER,

@@ -7,7 +7,7 @@ import pytest
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from noise.connection import Keypair, NoiseConnection
 
-from fcprouterd.protocol.noise import PROTOCOL_NAME, HandshakeError, Initiator, KeyPair, Responder, nonce
+from fcprouterd.protocol.wire.noise import PROTOCOL_NAME, HandshakeError, Initiator, KeyPair, Responder, nonce
 from tests.support import public_data
 
 

@@ -12,12 +12,13 @@ from scapy.layers.inet import IP, UDP, fragment
 from scapy.layers.inet6 import IPv6, IPv6ExtHdrFragment, fragment6
 
 from fcprouterd.netmap.model import Match, Policy, SharedPrefix, VirtualLink
-from fcprouterd.protocol import ip, report
-from fcprouterd.protocol import packet as wire
+from fcprouterd.protocol import report
+from fcprouterd.protocol.maps.tables import Tables
 from fcprouterd.protocol.policy.disjoint import Planner
 from fcprouterd.protocol.policy.match import Classifier
 from fcprouterd.protocol.settings import Settings
-from fcprouterd.protocol.tables import Tables
+from fcprouterd.protocol.wire import ip
+from fcprouterd.protocol.wire import packet as wire
 from fcprouterd.sim.network import udp_frame
 from tests.protocol.rig import LADDER, Stream, counted, graph_of, random_edges, seeds, started, tap
 from tests.support import map_of

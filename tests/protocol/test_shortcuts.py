@@ -2,11 +2,11 @@
 
 import pytest
 
-from fcprouterd.protocol import packet as wire
-from fcprouterd.protocol import shortcuts
-from fcprouterd.protocol.forward import Forwarder
+from fcprouterd.protocol.forwarding import shortcuts
+from fcprouterd.protocol.forwarding.steering import Forwarder
 from fcprouterd.protocol.link import labels
 from fcprouterd.protocol.settings import Settings
+from fcprouterd.protocol.wire import packet as wire
 from fcprouterd.sim.network import udp_frame
 from tests.protocol.rig import Stream, counted, link, started, tap
 from tests.support import map_of

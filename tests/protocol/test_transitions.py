@@ -6,8 +6,8 @@ from functools import partial
 from hypothesis import given
 from msgspec.structs import replace
 
-from fcprouterd.protocol.maps import MAX_MAPS
-from fcprouterd.protocol.packet import revision_of
+from fcprouterd.protocol.maps.held import MAX_MAPS
+from fcprouterd.protocol.wire.packet import revision_of
 from fcprouterd.sim.network import VirtualNetwork, key_of
 from tests.protocol.rig import LADDER, Stream, counted, link, random_edges, seeds, slow, started, tap, warmed
 from tests.support import map_of

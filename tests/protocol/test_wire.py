@@ -11,16 +11,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from noise.connection import Keypair, NoiseConnection
 
-from fcprouterd.protocol import packet as wire
-from fcprouterd.protocol import trace
 from fcprouterd.protocol.counters import DROPS, Drop
+from fcprouterd.protocol.forwarding import trace
 from fcprouterd.protocol.link.datagram import Hello, decode_hello
+from fcprouterd.protocol.maps.tables import Tables
 from fcprouterd.protocol.outputs import Deliver, Send
-from fcprouterd.protocol.packet import Packet, Portable
 from fcprouterd.protocol.policy.probes import Probe, open_probe
 from fcprouterd.protocol.router import Router
 from fcprouterd.protocol.settings import Settings
-from fcprouterd.protocol.tables import Tables
+from fcprouterd.protocol.wire import packet as wire
+from fcprouterd.protocol.wire.packet import Packet, Portable
 from fcprouterd.sim.network import key_of, udp_frame
 from tests.protocol.rig import Stream, counted, drops, link, packet_for, say, started, tap
 from tests.support import FIXTURES, map_of

@@ -7,8 +7,8 @@ import pytest
 from msgspec.structs import replace
 
 from fcprouterd.netmap.model import Match, Policy, SharedPrefix, VirtualLink
-from fcprouterd.protocol import packet as wire
 from fcprouterd.protocol.paths import tree
+from fcprouterd.protocol.wire import packet as wire
 from fcprouterd.sim import whatif
 from fcprouterd.sim.network import VirtualNetwork, udp_frame
 from fcprouterd.sim.whatif import WhatIf

@@ -12,7 +12,7 @@ from typing import Annotated
 from msgspec import Meta, Struct, msgpack
 
 from fcprouterd.protocol.flood.messages import MALFORMED, Count, FloodError, Key
-from fcprouterd.protocol.noise import HandshakeError, Initiator, KeyPair, Responder
+from fcprouterd.protocol.wire.noise import HandshakeError, Initiator, KeyPair, Responder
 
 MAX_LINKS = 2000  # fits one frame
 _PROLOGUE = b"fcp report 1"

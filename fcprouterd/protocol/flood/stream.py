@@ -15,9 +15,9 @@ from collections.abc import Callable, Iterator, Sequence
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from fcprouterd.protocol import noise
 from fcprouterd.protocol.flood.messages import Chunk, FloodError, Message, decode_message, encode_message
-from fcprouterd.protocol.noise import HandshakeError, KeyPair
+from fcprouterd.protocol.wire import noise
+from fcprouterd.protocol.wire.noise import HandshakeError, KeyPair
 
 PROLOGUE = b"FCPF\x01"
 STRANGER_MESSAGES = 32  # besides the chunks of a map, whose size was signed

@@ -20,7 +20,7 @@ from msgspec import msgpack
 
 from fcprouterd.netmap.model import NetworkMap
 from fcprouterd.protocol.flood.messages import MALFORMED, Credential, Key, Voucher, Vouchers
-from fcprouterd.protocol.noise import KeyPair
+from fcprouterd.protocol.wire.noise import KeyPair
 
 # Types of the map's extensions.
 WITHDRAWN = 1

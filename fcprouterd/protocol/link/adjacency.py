@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 
 from fcprouterd.protocol.context import Context
+from fcprouterd.protocol.forwarding.shortcuts import Onward
 from fcprouterd.protocol.link import datagram
 from fcprouterd.protocol.link.datagram import ANSWER, FRAME, HEARS, HOLDING, LEAVING, SIZE_PROBE, Hello
 from fcprouterd.protocol.link.inbound import Inbound
@@ -18,8 +19,7 @@ from fcprouterd.protocol.link.roundtrip import ACK_DELAY, RoundTrip
 from fcprouterd.protocol.link.session import Session
 from fcprouterd.protocol.link.size import SMALLEST, Size
 from fcprouterd.protocol.outputs import Send
-from fcprouterd.protocol.packet import Packet, encode_header
-from fcprouterd.protocol.shortcuts import Onward
+from fcprouterd.protocol.wire.packet import Packet, encode_header
 
 MISSED_HELLOS = 3
 ACK_EVERY = 512  # datagrams; bounds what the neighbour holds when timers are late

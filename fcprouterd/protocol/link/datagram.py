@@ -17,7 +17,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from fcprouterd.protocol.counters import Drop
-from fcprouterd.protocol.noise import TAG_SIZE
+from fcprouterd.protocol.wire.noise import TAG_SIZE
 
 # The high four bits are the version.
 INITIATION = 0x11

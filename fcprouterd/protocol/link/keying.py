@@ -22,8 +22,8 @@ from fcprouterd.protocol.context import Context
 from fcprouterd.protocol.counters import Drop
 from fcprouterd.protocol.link.datagram import INITIATION, RESPONSE
 from fcprouterd.protocol.link.session import Session
-from fcprouterd.protocol.noise import HandshakeError, Initiator, KeyPair, Responder, TransportKeys
 from fcprouterd.protocol.outputs import Send
+from fcprouterd.protocol.wire.noise import HandshakeError, Initiator, KeyPair, Responder, TransportKeys
 
 MAC_SIZE = 16
 LINK_TAG = slice(4, 4 + TAG_SIZE)

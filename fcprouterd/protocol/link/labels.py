@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 from fcprouterd.protocol.counters import Drop
 from fcprouterd.protocol.link.datagram import MAX_LABELS
-from fcprouterd.protocol.packet import MAX_FAILURES, Packet
+from fcprouterd.protocol.wire.packet import MAX_FAILURES, Packet
 
 SLOTS = 256
 LIFETIME = 10.0

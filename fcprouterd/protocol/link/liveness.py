@@ -15,7 +15,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from fcprouterd.protocol.packet import LAST_RESORT, RETRY
+from fcprouterd.protocol.wire.packet import LAST_RESORT, RETRY
 
 UP, SUSPECT, DOWN, SILENT = range(4)
 

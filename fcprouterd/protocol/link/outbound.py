@@ -13,8 +13,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from fcprouterd.protocol.context import Context
-from fcprouterd.protocol.packet import UNHELD, Packet
-from fcprouterd.protocol.shortcuts import packet_like
+from fcprouterd.protocol.forwarding.shortcuts import packet_like
+from fcprouterd.protocol.wire.packet import UNHELD, Packet
 
 ENTRY_OVERHEAD = 512  # bytes of Python objects for each held packet
 MAX_RESENDS = 5

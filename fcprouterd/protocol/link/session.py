@@ -7,7 +7,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from fcprouterd.protocol.counters import Drop
 from fcprouterd.protocol.link.datagram import FRAME, OUTER, OVERHEAD, TRANSPORT
-from fcprouterd.protocol.noise import TransportKeys, nonce
+from fcprouterd.protocol.wire.noise import TransportKeys, nonce
 
 REPLAY_WINDOW = 4096
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from fcprouterd.netmap.model import Policy
-from fcprouterd.protocol.tables import Tables
+from fcprouterd.protocol.maps.tables import Tables
 
 Route = tuple[int, ...]
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 from fcprouterd.protocol.counters import Counters, Drop
-from fcprouterd.protocol.ip import Header
+from fcprouterd.protocol.wire.ip import Header
 
 MAX_DATAGRAMS = 1024
 MAX_WAITING_BYTES = 1 << 20

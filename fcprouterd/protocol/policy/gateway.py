@@ -10,12 +10,12 @@ from fcprouterd.netmap.model import Policy
 from fcprouterd.protocol.bucket import Bucket
 from fcprouterd.protocol.context import Context
 from fcprouterd.protocol.counters import Drop
-from fcprouterd.protocol.ip import VNET
-from fcprouterd.protocol.maps import Maps
-from fcprouterd.protocol.packet import PROBE, PROBE_REPLY, UNHELD, Packet
+from fcprouterd.protocol.maps.held import Maps
+from fcprouterd.protocol.maps.tables import Tables
 from fcprouterd.protocol.policy.monitor import PROBE_INTERVAL, Monitor
 from fcprouterd.protocol.policy.probes import Probe, Track, open_probe
-from fcprouterd.protocol.tables import Tables
+from fcprouterd.protocol.wire.ip import VNET
+from fcprouterd.protocol.wire.packet import PROBE, PROBE_REPLY, UNHELD, Packet
 
 RATE_BURST = 0.05  # seconds' worth
 SMALLEST_BURST = 16_384

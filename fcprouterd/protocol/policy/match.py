@@ -10,8 +10,8 @@ from bisect import bisect_right
 from collections import defaultdict
 
 from fcprouterd.netmap.model import NetworkMap, Policy
-from fcprouterd.protocol.ip import Header
-from fcprouterd.protocol.prefixes import PrefixTable
+from fcprouterd.protocol.maps.prefixes import PrefixTable
+from fcprouterd.protocol.wire.ip import Header
 
 
 class _Addresses:

@@ -14,9 +14,9 @@ from dataclasses import dataclass
 
 from fcprouterd.netmap.model import Policy
 from fcprouterd.protocol.context import Context
+from fcprouterd.protocol.maps.tables import Tables
 from fcprouterd.protocol.policy.disjoint import Planner, Route
 from fcprouterd.protocol.policy.probes import Track
-from fcprouterd.protocol.tables import Tables
 
 PROBE_INTERVAL = 0.02
 REVIEW_INTERVAL = 0.05

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from fcprouterd.netmap.model import TAG_SIZE, Policy
-from fcprouterd.protocol.packet import MAX_ROUTE
+from fcprouterd.protocol.wire.packet import MAX_ROUTE
 
 MAC_SIZE = 16
 HISTORY = 250

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from fcprouterd.netmap.endpoint import split_endpoint
 from fcprouterd.protocol.flood.messages import Hello
 from fcprouterd.protocol.flood.stream import Dialled
-from fcprouterd.protocol.noise import KeyPair
+from fcprouterd.protocol.wire.noise import KeyPair
 from fcprouterd.service.flood.connection import Connection, Owner, tcp_socket
 from fcprouterd.service.threads import in_thread
 

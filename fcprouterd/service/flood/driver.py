@@ -12,7 +12,7 @@ from fcprouterd.protocol.flood.edition import Edition, Load, unpack
 from fcprouterd.protocol.flood.messages import FloodError, Hello, Message
 from fcprouterd.protocol.flood.node import Node
 from fcprouterd.protocol.flood.outputs import Adopted, Answered, Close, Output, Refused, Send, Surveyed
-from fcprouterd.protocol.noise import KeyPair
+from fcprouterd.protocol.wire.noise import KeyPair
 from fcprouterd.service.flood.connection import Connection
 from fcprouterd.service.flood.dialler import Dialler, Target
 from fcprouterd.service.flood.turns import Turns

@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Sequence
 
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.protocol.flood.stream import Accepted
-from fcprouterd.protocol.noise import KeyPair
+from fcprouterd.protocol.wire.noise import KeyPair
 from fcprouterd.service.flood.connection import Connection, Owner, tcp_socket
 
 MAX_HANDSHAKES = 64

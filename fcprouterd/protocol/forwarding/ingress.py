@@ -6,18 +6,18 @@ import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from fcprouterd.protocol import ip
 from fcprouterd.protocol.context import Context
 from fcprouterd.protocol.counters import Drop
-from fcprouterd.protocol.identifiers import Identifiers, Stamper
-from fcprouterd.protocol.maps import Maps
-from fcprouterd.protocol.packet import IP, MAX_SPARE_IDENTIFIERS, Packet
+from fcprouterd.protocol.forwarding.identifiers import Identifiers, Stamper
+from fcprouterd.protocol.forwarding.shortcuts import Homeward, Onward
+from fcprouterd.protocol.maps.held import Maps
+from fcprouterd.protocol.maps.prefixes import PrefixTable
+from fcprouterd.protocol.maps.tables import Tables
 from fcprouterd.protocol.paths import FLOWS
 from fcprouterd.protocol.policy.fragments import Fragments
 from fcprouterd.protocol.policy.gateway import Gateway, Rule
-from fcprouterd.protocol.prefixes import PrefixTable
-from fcprouterd.protocol.shortcuts import Homeward, Onward
-from fcprouterd.protocol.tables import Tables
+from fcprouterd.protocol.wire import ip
+from fcprouterd.protocol.wire.packet import IP, MAX_SPARE_IDENTIFIERS, Packet
 
 MAX_FLOWS = 16_384
 MAX_RUN = 64  # frames in one packet

@@ -5,15 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 
-from fcprouterd.protocol import ip
 from fcprouterd.protocol.context import Context
 from fcprouterd.protocol.counters import Drop
-from fcprouterd.protocol.identifiers import Checker, Identifiers
-from fcprouterd.protocol.maps import Maps
+from fcprouterd.protocol.forwarding.identifiers import Checker, Identifiers
+from fcprouterd.protocol.forwarding.shortcuts import Homeward
+from fcprouterd.protocol.maps.held import Maps
+from fcprouterd.protocol.maps.tables import Tables
 from fcprouterd.protocol.outputs import Deliver
-from fcprouterd.protocol.packet import IDENTIFIER_SIZE, Packet
-from fcprouterd.protocol.shortcuts import Homeward
-from fcprouterd.protocol.tables import Tables
+from fcprouterd.protocol.wire import ip
+from fcprouterd.protocol.wire.packet import IDENTIFIER_SIZE, Packet
 
 MAX_ADDRESSES = 16_384
 

@@ -7,11 +7,11 @@ import time
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from fcprouterd.daemon.inspect.status import status
 from fcprouterd.daemon.kernel import interfaces, prefixes, routes
 from fcprouterd.daemon.kernel.carrier import Ends
 from fcprouterd.daemon.kernel.host import Host
 from fcprouterd.daemon.kernel.interfaces import Interface
-from fcprouterd.daemon.status import status
 from fcprouterd.protocol import report
 from fcprouterd.service import logs
 from fcprouterd.service.threads import in_thread

@@ -7,8 +7,8 @@ from functools import cached_property
 from msgspec import Struct
 
 from fcprouterd.netmap.model import NetworkMap, Policy, tag_of
-from fcprouterd.protocol.packet import map_name
-from fcprouterd.protocol.prefixes import PrefixTable
+from fcprouterd.protocol.maps.prefixes import PrefixTable
+from fcprouterd.protocol.wire.packet import map_name
 
 
 class Destination(Struct, frozen=True, gc=False):

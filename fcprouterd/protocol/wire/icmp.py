@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import struct
 
-from fcprouterd.protocol import ip
-from fcprouterd.protocol.ip import PLAIN, VNET, checksum
+from fcprouterd.protocol.wire import ip
+from fcprouterd.protocol.wire.ip import PLAIN, VNET, checksum
 
 TTL = 64
 

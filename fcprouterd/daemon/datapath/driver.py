@@ -19,16 +19,16 @@ from time import monotonic
 from typing import Any, TypeVar
 
 from fcprouterd import native
-from fcprouterd.daemon import batches
-from fcprouterd.daemon.backlog import Backlog
-from fcprouterd.daemon.loop import Loop
-from fcprouterd.daemon.tun import Tun
-from fcprouterd.daemon.turns import BATCH, BATCH_BYTES, LINK_TURN, Plan, Sink, Source
-from fcprouterd.daemon.udp import READ_OVERHEAD, Address, Udp, merged
+from fcprouterd.daemon.datapath import batches
+from fcprouterd.daemon.datapath.backlog import Backlog
+from fcprouterd.daemon.datapath.loop import Loop
+from fcprouterd.daemon.datapath.tun import Tun
+from fcprouterd.daemon.datapath.turns import BATCH, BATCH_BYTES, LINK_TURN, Plan, Sink, Source
+from fcprouterd.daemon.datapath.udp import READ_OVERHEAD, Address, Udp, merged
 from fcprouterd.netmap.errors import FcpError
-from fcprouterd.protocol import segments
 from fcprouterd.protocol.outputs import Deliver, Event, Send
 from fcprouterd.protocol.router import Router
+from fcprouterd.protocol.wire import segments
 
 STRANGER_BATCH = 16
 EMPTIED_BYTES = 16 << 20

@@ -14,9 +14,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-from fcprouterd.protocol import ip
 from fcprouterd.protocol.counters import Counters
-from fcprouterd.protocol.packet import (
+from fcprouterd.protocol.wire import ip
+from fcprouterd.protocol.wire.packet import (
     EXTENSION,
     FIXED,
     LABEL,

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple
 
-from fcprouterd.daemon.symptoms import Symptoms
+from fcprouterd.daemon.inspect.symptoms import Symptoms
 from fcprouterd.protocol.link.datagram import OVERHEAD
-from fcprouterd.protocol.packet import FIXED
+from fcprouterd.protocol.wire.packet import FIXED
 
 CLOCK_TOLERANCE = 5.0
 LISTED = 5

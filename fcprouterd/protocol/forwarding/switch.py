@@ -6,23 +6,24 @@ import ipaddress
 from collections.abc import Callable, Hashable
 
 from fcprouterd.netmap.model import Policy
-from fcprouterd.protocol import icmp, ip, trace
-from fcprouterd.protocol import packet as wire
 from fcprouterd.protocol.bucket import Bucket
 from fcprouterd.protocol.context import Context
 from fcprouterd.protocol.counters import Drop
-from fcprouterd.protocol.egress import Egress
-from fcprouterd.protocol.forward import HERE, Forwarder
-from fcprouterd.protocol.identifiers import Identifiers
-from fcprouterd.protocol.ingress import Ingress
+from fcprouterd.protocol.forwarding import trace
+from fcprouterd.protocol.forwarding.egress import Egress
+from fcprouterd.protocol.forwarding.identifiers import Identifiers
+from fcprouterd.protocol.forwarding.ingress import Ingress
+from fcprouterd.protocol.forwarding.shortcuts import Homeward, Onward
+from fcprouterd.protocol.forwarding.steering import HERE, Forwarder
+from fcprouterd.protocol.forwarding.translate import make_portable
 from fcprouterd.protocol.link.adjacency import Adjacency
-from fcprouterd.protocol.maps import Maps
+from fcprouterd.protocol.maps.held import Maps
+from fcprouterd.protocol.maps.tables import Tables
 from fcprouterd.protocol.outputs import Deliver
-from fcprouterd.protocol.packet import Packet, Portable
 from fcprouterd.protocol.policy.gateway import Gateway
-from fcprouterd.protocol.shortcuts import Homeward, Onward
-from fcprouterd.protocol.tables import Tables
-from fcprouterd.protocol.translate import make_portable
+from fcprouterd.protocol.wire import icmp, ip
+from fcprouterd.protocol.wire import packet as wire
+from fcprouterd.protocol.wire.packet import Packet, Portable
 
 ICMP_RATE = 100.0  # a second, for each neighbour and for the TUN
 ICMP_BURST = 100.0

@@ -6,9 +6,9 @@ import select
 from collections.abc import Callable
 from typing import NamedTuple
 
-from fcprouterd.daemon.backlog import Backlog
-from fcprouterd.daemon.loop import REST
-from fcprouterd.daemon.udp import READ_OVERHEAD
+from fcprouterd.daemon.datapath.backlog import Backlog
+from fcprouterd.daemon.datapath.loop import REST
+from fcprouterd.daemon.datapath.udp import READ_OVERHEAD
 from fcprouterd.protocol.context import Context
 from fcprouterd.protocol.outputs import Send
 

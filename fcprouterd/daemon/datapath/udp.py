@@ -12,7 +12,7 @@ import socket
 import struct
 from itertools import groupby
 
-from fcprouterd.daemon.batches import UDP_SEGMENT
+from fcprouterd.daemon.datapath.batches import UDP_SEGMENT
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.protocol.outputs import Send
 

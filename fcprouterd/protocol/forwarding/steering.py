@@ -12,13 +12,13 @@ from dataclasses import dataclass, fields, replace
 from typing import Protocol
 
 from fcprouterd.protocol.counters import Counters, Drop
+from fcprouterd.protocol.forwarding.translate import in_ids, in_tags, make_portable
 from fcprouterd.protocol.link.liveness import DOWN, admits
-from fcprouterd.protocol.maps import Maps
-from fcprouterd.protocol.packet import LAST_RESORT, RETRY, Packet
+from fcprouterd.protocol.maps.held import Maps
+from fcprouterd.protocol.maps.tables import Tables
 from fcprouterd.protocol.paths import OverBudget
 from fcprouterd.protocol.settings import Settings
-from fcprouterd.protocol.tables import Tables
-from fcprouterd.protocol.translate import in_ids, in_tags, make_portable
+from fcprouterd.protocol.wire.packet import LAST_RESORT, RETRY, Packet
 
 HERE = b""
 

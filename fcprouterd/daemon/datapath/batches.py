@@ -12,7 +12,7 @@ import socket
 import struct
 
 from fcprouterd.protocol.outputs import Send
-from fcprouterd.protocol.segments import join
+from fcprouterd.protocol.wire.segments import join
 
 __all__ = ["join", "read_frames", "receive", "send", "write_frames"]
 

@@ -7,9 +7,9 @@ from typing import Annotated
 import msgspec
 
 from fcprouterd.protocol.counters import Drop
-from fcprouterd.protocol.maps import Maps
-from fcprouterd.protocol.packet import Packet
-from fcprouterd.protocol.translate import in_tags
+from fcprouterd.protocol.forwarding.translate import in_tags
+from fcprouterd.protocol.maps.held import Maps
+from fcprouterd.protocol.wire.packet import Packet
 
 MAX_TRACE_BYTES = 60_000
 

@@ -15,7 +15,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from fcprouterd.daemon.status import status
+from fcprouterd.daemon.inspect.status import status
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.protocol import report
 from fcprouterd.protocol.counters import COUNTS

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from fcprouterd.netmap.model import TAG_SIZE
-from fcprouterd.protocol.index import MapIndex
-from fcprouterd.protocol.packet import Packet, Portable
+from fcprouterd.protocol.maps.index import MapIndex
+from fcprouterd.protocol.wire.packet import Packet, Portable
 
 _NOBODY = bytes(TAG_SIZE)
 

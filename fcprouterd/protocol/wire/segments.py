@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import struct
 
-from fcprouterd.protocol import ip
 from fcprouterd.protocol.counters import Drop
-from fcprouterd.protocol.ip import PLAIN, VNET
+from fcprouterd.protocol.wire import ip
+from fcprouterd.protocol.wire.ip import PLAIN, VNET
 
 OFFLOAD = struct.Struct(
     "<BBHHHH"

@@ -6,12 +6,12 @@ from collections.abc import Hashable, Sequence
 from functools import cached_property
 
 from fcprouterd.netmap.model import Link, NetworkMap, Policy
-from fcprouterd.protocol.index import MapIndex
-from fcprouterd.protocol.noise import KeyPair
-from fcprouterd.protocol.packet import Packet
+from fcprouterd.protocol.maps.index import MapIndex
 from fcprouterd.protocol.paths import Graph, Paths
 from fcprouterd.protocol.policy.match import Classifier
 from fcprouterd.protocol.settings import Settings
+from fcprouterd.protocol.wire.noise import KeyPair
+from fcprouterd.protocol.wire.packet import Packet
 
 NOBODY = -1
 MAX_POLICY_GRAPHS = 256

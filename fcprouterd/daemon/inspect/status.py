@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import msgspec
 
 from fcprouterd import __version__
-from fcprouterd.daemon.capture import Capture, Captures
+from fcprouterd.daemon.inspect.capture import Capture, Captures
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.netmap.keys import encode_key
 from fcprouterd.netmap.model import NetworkMap
@@ -100,8 +100,8 @@ def _describe_map(netmap: NetworkMap) -> object:
 
 
 async def _doctor(daemon: Daemon) -> object:
-    from fcprouterd.daemon.doctor import diagnose
-    from fcprouterd.daemon.symptoms import gather
+    from fcprouterd.daemon.inspect.doctor import diagnose
+    from fcprouterd.daemon.inspect.symptoms import gather
 
     return diagnose(await gather(daemon))
 

@@ -16,11 +16,11 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta
 
 from fcprouterd.netmap.errors import FcpError, quote
-from fcprouterd.protocol import packet as wire
 from fcprouterd.protocol.counters import Drop
 from fcprouterd.protocol.link.adjacency import Adjacency
-from fcprouterd.protocol.maps import Maps
+from fcprouterd.protocol.maps.held import Maps
 from fcprouterd.protocol.router import Router
+from fcprouterd.protocol.wire import packet as wire
 from fcprouterd.service.envelope import Arguments
 from fcprouterd.service.streams import Stream
 

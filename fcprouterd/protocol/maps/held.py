@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 
-from fcprouterd.protocol.tables import Tables
+from fcprouterd.protocol.maps.tables import Tables
 
 MAX_MAPS = 4
 MIN_GRACE = 1.0

@@ -16,8 +16,8 @@ from collections.abc import Callable, Container
 from dataclasses import dataclass
 
 from fcprouterd.protocol.context import Context
-from fcprouterd.protocol.noise import KeyPair
 from fcprouterd.protocol.ranges import Ranges
+from fcprouterd.protocol.wire.noise import KeyPair
 
 MAX_EPOCHS = 8  # for each ingress
 MAX_RANGES = 4096  # for each epoch

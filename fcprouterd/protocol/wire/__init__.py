@@ -1,0 +1,1 @@
+"""Bytes: the FCP header, IP, ICMP, bursts of segments, and Noise."""
