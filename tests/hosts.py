@@ -30,6 +30,14 @@ from tests.support import until
 
 CLONE_NEWNET, SO_RCVBUFFORCE = 0x40000000, 33
 DAEMON = [sys.executable, "-m", "fcprouterd.daemon"]
+# The working folder and the editable install both offer the checkout, so the daemon checks what it got.
+FROM_TREE = """
+import sys
+sys.path[0] = tree = sys.argv.pop(1)
+from fcprouterd.daemon import main
+assert main.__file__.startswith(tree + "/"), f"{main.__file__} is not in {tree}"
+main.main()
+"""
 ENVIRONMENT = os.environ | {
     "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin:/sbin",
     "PYTHONDONTWRITEBYTECODE": "",  # an installed daemon has its bytecode, and starts twice as fast
@@ -44,6 +52,7 @@ class Host:
         self.private = keys.generate_private()
         keys.write_private(self.folder / "key", self.private)
         self.daemon = None
+        self.tree = None  # from `released.build`, to launch that code and not the checkout's
         # It has its own resolver files, and lives until its standard input closes.
         (self.folder / "hosts").write_text("")
         (self.folder / "resolv.conf").write_text("nameserver 127.0.0.1\n")
@@ -112,8 +121,9 @@ class Host:
         MapStore(self.folder / "state").save(Edition(signed.statement, signed.body, netmap))
 
     def launch(self, prefix=(), environment=None):
+        daemon = [sys.executable, "-c", FROM_TREE, self.tree] if self.tree else DAEMON
         with (self.folder / "log").open("a") as log:
-            argv = [*self.enter, *prefix, *DAEMON, "--config", self.folder / "config.yaml"]
+            argv = [*self.enter, *prefix, *daemon, "--config", self.folder / "config.yaml"]
             self.daemon = self.site.spawn(argv, stderr=log, env=ENVIRONMENT | (environment or {}))
 
     def wait(self):
@@ -247,9 +257,9 @@ class Site:
 class Traffic:
     """Numbered datagrams, `rate` a second for two minutes at most, and where each one arrived."""
 
-    def __init__(self, source, address, *sinks, rate=200):
+    def __init__(self, source, address, *sinks, rate=200, port=5999):
         family = socket.AF_INET6 if ":" in address else socket.AF_INET
-        self._to = (address, 5999)
+        self._to = (address, port)
         self._sender = source.socket(family)
         self._sinks = {sink.name: sink.socket(family) for sink in sinks}
         for sink in self._sinks.values():

@@ -1,21 +1,17 @@
 """The data path between real daemons: both paths, offloads and their absence, ECN, overload, a cut."""
 
-import os
 import signal
 import socket
-import struct
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from itertools import permutations
 
 import pytest
 
 from fcprouterd.daemon.datapath import tun
-from fcprouterd.daemon.datapath.batches import UDP_SEGMENT
-from tests.hosts import SO_RCVBUFFORCE, Site
+from tests.hosts import Site
 from tests.native.conftest import native  # noqa: F401
 from tests.support import until
-from tests.transfer import DETOUR, transfer_across_a_cut
+from tests.transfer import DETOUR, assert_carries, counter, joined, transfer_across_a_cut
 
 pytestmark = [pytest.mark.root, pytest.mark.usefixtures("native")]
 
@@ -51,46 +47,6 @@ def triangle():
 def site(triangle):
     settle(triangle)
     return triangle
-
-
-def address(host, family=socket.AF_INET):
-    return host.request("status")["address" if family == socket.AF_INET else "address6"]
-
-
-def counter(host, name):
-    tables = host.request("counters")
-    return (tables["counts"] | tables["drops"])[name]
-
-
-def joined(source, sink, family=socket.AF_INET, kind=socket.SOCK_DGRAM):
-    near, far = source.socket(family, kind), sink.socket(family, kind)
-    far.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 8 << 20)
-    far.bind((address(sink, family), 0))
-    if kind == socket.SOCK_STREAM:
-        far.listen()
-    for end in (near, far):
-        end.settimeout(60)
-    near.connect(far.getsockname())
-    return near, far
-
-
-def assert_carries(source, sink, family):
-    """TCP, a UDP burst, and small packets that wait at the TUN and so travel as runs."""
-    data = os.urandom(1 << 20)
-    near, listener = joined(source, sink, family, socket.SOCK_STREAM)
-    with ThreadPoolExecutor(1) as thread, listener.accept()[0] as far:
-        far.settimeout(60)
-        thread.submit(near.sendall, data)
-        assert far.makefile("rb").read(len(data)) == data
-
-    near, far = joined(source, sink, family)
-    small, large = [os.urandom(64) for _ in range(100)], [os.urandom(1200) for _ in range(20)]
-    source.daemon.send_signal(signal.SIGSTOP)
-    for datagram in small:
-        near.send(datagram)
-    source.daemon.send_signal(signal.SIGCONT)
-    near.sendmsg([b"".join(large)], [(socket.IPPROTO_UDP, UDP_SEGMENT, struct.pack("H", 1200))])
-    assert sorted(far.recv(2000) for _ in range(120)) == sorted(small + large)
 
 
 def test_status_says_which_path_runs(site):
