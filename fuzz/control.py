@@ -4,8 +4,8 @@ import json
 
 import msgspec
 
-from coordinator import requests
-from fcprouterd.daemon.inspect import status
+from coordinator import requests as coordinator_requests
+from fcprouterd.daemon.inspect import requests as router_requests
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.protocol import report
 from fcprouterd.service.envelope import Arguments, error_line, parse_arguments, parse_request, result_line
@@ -15,7 +15,7 @@ from fuzz.trees import mutated
 
 _SHAPES = [
     shape
-    for module in (status, requests)
+    for module in (router_requests, coordinator_requests)
     for shape in vars(module).values()
     if isinstance(shape, type) and issubclass(shape, Arguments)
 ]
@@ -36,9 +36,9 @@ def seeds():
 def _answer(data, shape):
     try:
         arguments = parse_arguments(parse_request(data)[1], shape)
-        if isinstance(arguments, status.RouteGet):
+        if isinstance(arguments, router_requests.RouteGet):
             return result_line(report.route_get(_ROUTER, arguments.address))
-        if isinstance(arguments, status.Trace):
+        if isinstance(arguments, router_requests.Trace):
             _ROUTER.take()
             return result_line(_ROUTER.trace(arguments.router, 1.0, arguments.policy))
         return result_line(arguments)

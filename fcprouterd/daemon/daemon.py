@@ -1,30 +1,24 @@
-"""Joins the router to its packets, its maps and its host, and runs them until told to stop."""
+"""Joins the router to its packets, its maps and its host."""
 
 from __future__ import annotations
 
 import asyncio
-import gc
 import socket
-import sys
 import time
 from collections.abc import Callable, Coroutine
 from contextlib import AsyncExitStack
-from pathlib import Path
 from typing import Any
 
 from fcprouterd import __version__
 from fcprouterd.daemon.config import Config, read_config
 from fcprouterd.daemon.datapath.driver import DataPath
-from fcprouterd.daemon.datapath.loop import Loop
 from fcprouterd.daemon.datapath.tun import Tun
 from fcprouterd.daemon.endpoints import Endpoints
 from fcprouterd.daemon.flooding import Flooding
-from fcprouterd.daemon.inspect.status import add_requests
 from fcprouterd.daemon.kernel.host import Host
 from fcprouterd.daemon.kernel.monitor import Listener
 from fcprouterd.daemon.kernel.plan import MapPlan, plan_map
 from fcprouterd.daemon.lag import LoopLag
-from fcprouterd.daemon.signals import Signals
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.netmap.keys import encode_key
 from fcprouterd.netmap.model import NetworkMap
@@ -34,37 +28,13 @@ from fcprouterd.protocol.outputs import Event
 from fcprouterd.protocol.router import Router
 from fcprouterd.service import logs, notify
 from fcprouterd.service.control import ControlServer
-from fcprouterd.service.statelock import locked_state
 from fcprouterd.service.streams import Feed
 from fcprouterd.service.threads import in_thread
 
 EVENTS_REMEMBERED = 256
 TRACE_SECONDS = 3.0
-SWITCH_INTERVAL = 0.0005  # the loop waits this long for a busy thread after each system call
 
 log = logs.Log("daemon")
-
-
-def serve(path: Path, signals: Signals) -> None:
-    config = read_config(path)
-    logs.configure(config.log.level, config.log.format)
-    sys.setswitchinterval(SWITCH_INTERVAL)
-    gc.freeze()  # or each full collection walks every module while hellos wait
-    with locked_state(config.state):
-        # Not asyncio.run, which would wait for any name lookup that hangs in its pool.
-        Loop().run_until_complete(_serve(config, signals))
-
-
-async def _serve(config: Config, signals: Signals) -> None:
-    async with AsyncExitStack() as stack:
-        daemon = Daemon(config, stack)
-        await daemon.start()
-        signals.deliver(asyncio.get_running_loop(), daemon.stopping.set, daemon.reload_soon)
-        notify.ready()
-        await daemon.stopping.wait()
-        notify.stopping()
-        await daemon.leave()
-    log.info("stopped")
 
 
 class Daemon(Listener):
@@ -119,10 +89,10 @@ class Daemon(Listener):
         self._traces: dict[int, asyncio.Future[dict[str, Any]]] = {}
         self._closed = False
 
-    async def start(self) -> None:
+    async def open(self) -> None:
+        """Takes the sockets and the host's routing. With no map yet, no neighbour hears of this router."""
         config, stack = self.config, self._stack
         stack.push_async_callback(self.control.close)
-        add_requests(self.control, self)
         await self.control.start()
         self.datapath.start()
         stack.callback(self.datapath.close)
@@ -130,12 +100,9 @@ class Daemon(Listener):
         self.host.configure(config.excluded, config.next_hop_interval)
         await self.host.start(self)
         stack.push_async_callback(self.endpoints.close)
-        if config.metrics:
-            from fcprouterd.daemon.inspect.metrics import MetricsServer
 
-            metrics = MetricsServer(self)
-            await metrics.start(*config.metrics)
-            stack.callback(metrics.close)
+    async def start(self) -> None:
+        config, stack = self.config, self._stack
         stack.push_async_callback(self._cancel_tasks)
         self._spawn(self.lag.measure())
         self._spawn(notify.watchdog())

@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             from fcprouterd.daemon.signals import Signals
 
             signals = Signals()  # before the slow imports: as PID 1, a signal with no handler is lost
-            from fcprouterd.daemon.daemon import serve
+            from fcprouterd.daemon.serve import serve
 
             serve(arguments.config, signals)
     except FcpError as error:

@@ -9,19 +9,17 @@ import asyncio
 import contextlib
 import socket
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from fcprouterd.daemon.inspect.status import status
+from fcprouterd.daemon.inspect.view import DaemonView
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.protocol import report
 from fcprouterd.protocol.counters import COUNTS
-
-if TYPE_CHECKING:
-    from fcprouterd.daemon.daemon import Daemon
 
 MAX_CLIENTS = 16
 MAX_REQUEST = 8 << 10
@@ -43,7 +41,7 @@ POLICY_COUNTERS = {
 
 
 class RouterCollector(Collector):
-    def __init__(self, daemon: Daemon) -> None:
+    def __init__(self, daemon: DaemonView) -> None:
         self._daemon = daemon
 
     def collect(self) -> Iterator[Metric]:
@@ -129,7 +127,7 @@ def _bind(host: str, port: int) -> socket.socket:
 class MetricsServer:
     """Answers GET /metrics. prometheus-client's own server has no bound on its threads."""
 
-    def __init__(self, daemon: Daemon) -> None:
+    def __init__(self, daemon: DaemonView) -> None:
         self._registry = CollectorRegistry()
         self._registry.register(RouterCollector(daemon))
         ProcessCollector(registry=self._registry)

@@ -5,9 +5,10 @@ from __future__ import annotations
 import socket
 import time
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from fcprouterd.daemon.inspect.status import status
+from fcprouterd.daemon.inspect.view import DaemonView
 from fcprouterd.daemon.kernel import interfaces, prefixes, routes
 from fcprouterd.daemon.kernel.carrier import Ends
 from fcprouterd.daemon.kernel.host import Host
@@ -15,9 +16,6 @@ from fcprouterd.daemon.kernel.interfaces import Interface
 from fcprouterd.protocol import report
 from fcprouterd.service import logs
 from fcprouterd.service.threads import in_thread
-
-if TYPE_CHECKING:
-    from fcprouterd.daemon.daemon import Daemon
 
 ROUTERS_SAMPLED = 64
 
@@ -57,7 +55,7 @@ class Symptoms:
     clock_shift: float = 0.0
 
 
-async def gather(daemon: Daemon) -> Symptoms:
+async def gather(daemon: DaemonView) -> Symptoms:
     host, newest, active = daemon.host, daemon.router.maps.newest, daemon.router.maps.active
     symptoms = Symptoms(
         status(daemon),
