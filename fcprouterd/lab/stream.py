@@ -29,7 +29,7 @@ from fcprouterd.lab.tally import StreamResult, tally
 from fcprouterd.netmap.errors import FcpError, quote
 
 if TYPE_CHECKING:
-    from fcprouterd.lab import Lab
+    from fcprouterd.lab.lab import Lab
 
 MAX_RATE = 50_000
 MAX_PACKETS = 20_000_000

@@ -69,7 +69,7 @@ def graph(lab_name: str, spec: str | None, output: Path | None, form: str | None
     if form is None:
         raise FcpError(f"{output}: name the file .svg or .dot, or give --format")
     if spec is None:
-        from fcprouterd.lab import Lab
+        from fcprouterd.lab.lab import Lab
 
         network = Lab.attach(lab_name).network
     else:

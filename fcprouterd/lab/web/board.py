@@ -20,7 +20,7 @@ from fcprouterd.netmap.network import Network
 from fcprouterd.protocol.counters import DROPS
 
 if TYPE_CHECKING:
-    from fcprouterd.lab import Lab
+    from fcprouterd.lab.lab import Lab
 
 TIMEOUT = 3.0  # seconds for a router's answer
 

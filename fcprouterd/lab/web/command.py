@@ -24,7 +24,7 @@ def web(lab_name: str, port: int) -> None:
     Prints the address to open, and serves it until Ctrl-C. The address holds a token: whoever has it can
     cut links and crash routers.
     """
-    from fcprouterd.lab import Lab
+    from fcprouterd.lab.lab import Lab
     from fcprouterd.lab.web.board import Board
 
     board = Board(Lab.attach(lab_name))

@@ -13,7 +13,7 @@ from fcprouterd.lab.stream import Stream
 from fcprouterd.lab.tally import Packet
 
 if TYPE_CHECKING:
-    from fcprouterd.lab import Lab
+    from fcprouterd.lab.lab import Lab
 
 RATE = 100  # packets a second
 BATCH = 25  # packets in a sample
