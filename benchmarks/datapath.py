@@ -3,33 +3,48 @@
 All contenders stand ready at once, and each round gives each of them the same load in turn. A figure is
 the median over the rounds, and a ratio is the median of the rounds' ratios. CPU time is that of the
 tunnel's own processes, user and system. Four hops share this machine's cores with each other and with iperf3.
+
+In `peers`, the load `udp` is one flow, and `flows` is 500 interleaved ones from flood.c. Both are sent as
+fast as one process can. The latest release stands beside the checkout for `tcp`, which must be no slower.
+To run some loads at one hop: --only peers --hops 1 --load flows --load tcp
 """
 
-import argparse
 import ipaddress
-import json
 import os
-import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from random import Random
 from statistics import median
 
-from benchmarks import tunnels
+from benchmarks import command, tunnels
+from benchmarks.figures import described, interleaved, judged, ratio, risen
+from benchmarks.programs import COMPILER
 from benchmarks.tunnels import PATHS
 from fcprouterd.netmap.model import Link, NetworkMap, Router
 from fcprouterd.protocol.maps.prefixes import PrefixTable
 from fcprouterd.sim.network import VirtualNetwork, key_of, udp_frame
 from tests.hosts import Site
+from tests.released import RELEASES
 from tests.transfer import DETOUR, transfer_across_a_cut
 
 # Each load's unit, and its one-hop targets as multiples of nebula's figure.
 LOADS = {
     "tcp": ("Gbit/s", "CPU s/Gbit", {"extension": 3.5, "pure Python": 1.5}),
     "udp": ("thousand 64-byte packets/s", "CPU µs/packet", {"extension": 1.25, "pure Python": 0.6}),
+    "flows": ("thousand 64-byte packets/s of 500 flows", "CPU µs/packet", {"extension": 1.7}),
     "ping": ("µs", None, {"extension": 1.0, "pure Python": 1.5}),
+}
+HOPS = 1, 4
+RELEASE = RELEASES[-1]
+CONTENDERS = {
+    "veth": tunnels.veth,
+    "nebula": tunnels.nebula,
+    "wireguard-go": tunnels.wireguard,
+    **{path: partial(tunnels.fcprouterd, extension=extension) for path, extension in PATHS.items()},
+    RELEASE: partial(tunnels.fcprouterd, extension=True, commit=RELEASE),
 }
 PREFIX_LENGTHS = (16, 19, 20, 21, 22, 22, 23, 24, 24, 24, 24, 24, 24)
 LOOKUPS = {
@@ -39,53 +54,42 @@ LOOKUPS = {
 }
 
 
-def judged(value, least=None, most=None):
-    met = value >= least if most is None else value <= most
-    return (
-        f"(target: {f'{least} or more' if most is None else f'{most} or less'}, {'met' if met else 'MISSED'})"
-    )
-
-
-def interleaved(rounds, measures):
-    results = {name: [] for name in measures}
-    for number in range(rounds):
-        for name in list(measures)[:: -1 if number % 2 else 1]:
-            results[name].append(measures[name]())
-    return results
-
-
-def ratio(results, name, other):
-    return median(ours[0] / theirs[0] for ours, theirs in zip(results[name], results[other], strict=True))
-
-
 def peers(options):
-    figures = {}
-    for hops in (1, 4):
+    figures, loads = {}, options.load or LOADS
+    wanted = {"nebula", *(options.contender or CONTENDERS)} - ({RELEASE} if "tcp" not in loads else set())
+    makers = {name: make for name, make in CONTENDERS.items() if name in wanted}
+    makers |= {program: partial(tunnels.wireguard, program=program) for program in options.wireguard_go}
+    for hops in options.hops or HOPS:
         with ExitStack() as stack:
-            rows = {
-                "veth": tunnels.veth(hops),
-                "nebula": tunnels.nebula(hops),
-                "wireguard-go": tunnels.wireguard(hops),
-            }
-            rows |= {program: tunnels.wireguard(hops, program) for program in options.wireguard_go}
-            rows |= {path: tunnels.fcprouterd(hops, extension) for path, extension in PATHS.items()}
-            rows = {name: stack.enter_context(row) for name, row in rows.items()}
-            for load, (unit, cpu_unit, targets) in LOADS.items():
-                measures = {
-                    name: row.load(load, options.seconds if hops == 1 else 1) for name, row in rows.items()
-                }
-                results = interleaved(options.rounds if hops == 1 else min(options.rounds, 3), measures)
-                print(f"{load}, {hops} hop{'s' * (hops > 1)}, in {unit}")
-                for name, runs in results.items():
-                    value, cpu = map(median, zip(*runs, strict=True))
-                    times = ratio(results, name, "nebula")
-                    line = f"  {name:14}{value:9.2f}{times:7.2f} x nebula"
-                    line += f"{cpu:8.2f} {cpu_unit}" if cpu_unit and cpu else ""
-                    if hops == 1 and name in targets:
-                        line += " " + judged(times, **{"most" if load == "ping" else "least": targets[name]})
-                    print(line)
-                    record = {"value": value, "unit": unit, "cpu": cpu, "to_nebula": times, "runs": runs}
-                    figures.setdefault(f"{load}, {hops}", {})[name] = record
+            rows = {name: stack.enter_context(make(hops)) for name, make in makers.items()}
+            for load in loads:
+                entered = {name: row for name, row in rows.items() if name != RELEASE or load == "tcp"}
+                figures[f"{load}, {hops}"] = compared(entered, load, hops, options)
+    return figures
+
+
+def compared(rows, load, hops, options):
+    unit, cpu_unit, targets = LOADS[load]
+    before = {name: row.counters() for name, row in rows.items() if row.routers}
+    measures = {name: row.load(load, options.seconds if hops == 1 else 1) for name, row in rows.items()}
+    results = interleaved(options.rounds if hops == 1 else min(options.rounds, 3), measures)
+    print(f"{load}, {hops} hop{'s' * (hops > 1)}, in {unit}")
+    figures = {}
+    for name, runs in results.items():
+        value, cpu = map(median, zip(*runs, strict=True))
+        times = ratio(results, name, "nebula")
+        line = f"  {name:14}{value:9.2f}{times:7.2f} x nebula"
+        line += f"{cpu:8.2f} {cpu_unit}" if cpu_unit and cpu else ""
+        if hops == 1 and name in targets:
+            line += " " + judged(times, **{"most" if load == "ping" else "least": targets[name]})
+        print(line)
+        figures[name] = record = {"value": value, "unit": unit, "cpu": cpu, "to_nebula": times, "runs": runs}
+        if name == "extension" and RELEASE in results:
+            record["to_release"] = times = ratio(results, name, RELEASE)
+            print(f"    {times:.2f} x {RELEASE}", *[judged(times, 1)] * (hops == 1))
+        if name in before:
+            record["counters"] = risen(before[name], rows[name].counters())
+            print(f"    routers: {described(record['counters'])}")
     return figures
 
 
@@ -234,29 +238,20 @@ PARTS = {part.__name__: part for part in (peers, failures, policies, lookups, sa
 
 
 def main():
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("--quick", action="store_true", help="one short round of everything")
-    parser.add_argument("--json", type=Path, metavar="FILE", help="write every figure here too")
-    parser.add_argument("--only", action="append", choices=PARTS)
-    parser.add_argument("--rounds", type=int)
+    parser = command.parser_for(__doc__, PARTS)
     parser.add_argument(
         "--wireguard-go", action="append", default=[], metavar="PROGRAM", help="another build to compare"
     )
+    parser.add_argument("--hops", action="append", type=int, choices=HOPS, help="of `peers`; default: both")
+    parser.add_argument("--load", action="append", choices=LOADS, help="of `peers`; default: all")
+    parser.add_argument(
+        "--contender", action="append", choices=CONTENDERS, help="of `peers`, beside nebula; default: all"
+    )
     options = parser.parse_args()
-    if os.geteuid():
-        parser.error("namespaces and TUN devices need root")
-    if absent := tunnels.absent(options.wireguard_go):
-        parser.error(f"cannot find {', '.join(absent)}; `make packages` installs Debian's")
-    rounds, options.seconds, options.minute = (1, 1, 4) if options.quick else (5, 2, 60)
-    options.rounds = options.rounds or rounds
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the daemons are stopped
-    figures = {}
-    for name in options.only or PARTS:
-        figures[name] = PARTS[name](options)
-        if options.json:
-            options.json.write_text(json.dumps(figures, indent=1) + "\n")
+    command.require(parser, [COMPILER, *tunnels.PROGRAMS, *options.wireguard_go])
+    rounds, seconds, options.minute = (1, 1, 4) if options.quick else (5, 2, 60)
+    options.rounds, options.seconds = options.rounds or rounds, options.seconds or seconds
+    command.run(PARTS, options)
 
 
 if __name__ == "__main__":

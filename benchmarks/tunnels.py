@@ -6,7 +6,6 @@ Every tunnel decrypts and encrypts again at each hop, and has the same MTU.
 import ctypes
 import json
 import re
-import shutil
 import subprocess
 import time
 from contextlib import contextmanager
@@ -15,11 +14,15 @@ from functools import partial
 from itertools import pairwise
 from statistics import median
 
+from benchmarks.figures import summed
+from benchmarks.traffic import End, Flood
 from fcprouterd.netmap.model import DEFAULT_MTU
-from tests.hosts import ENVIRONMENT, Host, Site
+from tests import released
+from tests.hosts import Host, Site
 from tests.support import until
 
 PATHS = {"extension": True, "pure Python": False}
+PROGRAMS = "iperf3", "ping", "nebula", "nebula-cert", "wireguard-go", "wg"
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 
 
@@ -27,11 +30,6 @@ def cpu_seconds(pid):
     clock = ctypes.c_int()
     ctypes.CDLL(None).clock_getcpuclockid(pid, ctypes.byref(clock))
     return time.clock_gettime(clock.value)
-
-
-def absent(more):
-    programs = ["iperf3", "ping", "nebula", "nebula-cert", "wireguard-go", "wg", *more]
-    return [program for program in programs if not shutil.which(program, path=ENVIRONMENT["PATH"])]
 
 
 @dataclass
@@ -43,6 +41,17 @@ class Row:
 
     hosts: list[Host]
     pids: list[int]
+
+    @property
+    def ends(self):
+        return [
+            End(self.hosts[n - 1].pid, f"10.0.0.{n}", self.hosts[n - 1].socket) for n in (1, len(self.hosts))
+        ]
+
+    @property
+    def routers(self):
+        """The hosts that run fcprouterd."""
+        return [host for host in self.hosts if host.daemon]
 
     def load(self, name, seconds):
         return partial(getattr(self, name), seconds)
@@ -56,14 +65,25 @@ class Row:
         packets = received["bytes"] / 64
         return packets / received["seconds"] / 1e3, cpu / packets * 1e6
 
+    def flows(self, seconds):
+        """Each packet is of another flow than the one before it, so that none can be joined into a burst."""
+        before = sum(map(cpu_seconds, self.pids))
+        with Flood([self.ends], seconds, rate=0, flows=500) as flood:
+            flood.wait_until_sent()
+            cpu = sum(map(cpu_seconds, self.pids)) - before
+            result = flood.result()
+        return result["delivered"] / 1e3, cpu / max(1, result["in_time"]) * 1e6
+
     def ping(self, seconds):
         output = self.hosts[0].run(f"ping -i 0.01 -c {seconds * 25} -I 10.0.0.1 10.0.0.{len(self.hosts)}")
         return median(float(ms) for ms in re.findall(r"time=([\d.]+)", output)) * 1e3, 0
 
+    def counters(self):
+        return summed(host.request("counters") for host in self.routers)
+
     def total(self, name):
         """One of fcprouterd's counts or drops, over the row."""
-        tables = [host.request("counters") for host in self.hosts]
-        return sum((table["counts"] | table["drops"])[name] for table in tables)
+        return sum(table[name] for table in self.counters().values())
 
     def _iperf(self, options):
         sink, address = self.hosts[-1], f"10.0.0.{len(self.hosts)}"
@@ -76,16 +96,16 @@ class Row:
         return json.loads(report)["end"]["sum_received"], cpu
 
 
-def _wired(site, hops):
+def _wired(site, hops, wire):
     """Wire n joins host n, at 198.18.n.1, to host n + 1, at 198.18.n.2."""
     hosts = [site[f"r{n}"] for n in range(1, hops + 2)]
     for n, (a, b) in enumerate(pairwise(hosts), 1):
-        site.wire(a.name, "right", f"198.18.{n}.1/24", b.name, "left", f"198.18.{n}.2/24")
+        wire(site, a.name, "right", f"198.18.{n}.1/24", b.name, "left", f"198.18.{n}.2/24")
     return hosts
 
 
-def _addressed(site, hops):
-    hosts = _wired(site, hops)
+def _addressed(site, hops, wire=Site.wire):
+    hosts = _wired(site, hops, wire)
     for n, host in enumerate(hosts, 1):
         host.sysctl(
             ipv4__ip_forward=1, ipv4__conf__all__send_redirects=0, ipv4__conf__default__send_redirects=0
@@ -119,9 +139,9 @@ def veth(hops):
 
 
 @contextmanager
-def nebula(hops):
+def nebula(hops, wire=Site.wire):
     with Site() as site:
-        hosts, processes = _addressed(site, hops), []
+        hosts, processes = _addressed(site, hops, wire), []
         hosts[0].run(f"cd {site.folder}; nebula-cert ca -name benchmark")
         for n, host in enumerate(hosts, 1):
             host.run(f"cd {site.folder}; nebula-cert sign -name {n} -ip 10.9.0.{n}/24 -subnets 10.0.0.0/24")
@@ -130,7 +150,7 @@ def nebula(hops):
             anything = [{"port": "any", "proto": "any", "host": "any", "local_cidr": "any"}]
             config = {
                 "pki": {"ca": "../ca.crt", "cert": f"../{n}.crt", "key": f"../{n}.key"},
-                "static_host_map": {f"10.9.0.{m}": [f"{wire}:4242"] for m, wire, _ in sides},
+                "static_host_map": {f"10.9.0.{m}": [f"{address}:4242"] for m, address, _ in sides},
                 "listen": {"host": "0.0.0.0", "port": 4242, "read_buffer": 4 << 20, "write_buffer": 4 << 20},
                 "tun": {"dev": "nebula", "mtu": DEFAULT_MTU, "unsafe_routes": routes},
                 "firewall": {"inbound": anything, "outbound": anything},
@@ -162,13 +182,14 @@ def wireguard(hops, program="wireguard-go"):
 
 
 @contextmanager
-def fcprouterd(hops, extension, failures=0, **fields):
+def fcprouterd(hops, extension, failures=0, wire=Site.wire, commit=None, **fields):
     """`extension` is for all hosts, or a list with a choice for each.
 
     `failures` links join the row's two ends in the map and have no wire, so every packet carries them.
+    With a `commit`, the daemons are that release's.
     """
     with Site() as site:
-        hosts = _wired(site, hops)
+        hosts = _wired(site, hops, wire)
         names = [host.name for host in hosts]
         links = [
             {"ends": list(ends), "cost": 10, "endpoints": [f"198.18.{n}.1:4747", f"198.18.{n}.2:4747"]}
@@ -179,6 +200,7 @@ def fcprouterd(hops, extension, failures=0, **fields):
         site.draw(routers, links, **fields)
         choices = extension if isinstance(extension, list) else [extension] * len(hosts)
         for host, choice in zip(hosts, choices, strict=True):
+            host.tree = commit and released.build(commit)
             host.configure(extension=choice)
             host.store(site.netmap)
             host.launch()
