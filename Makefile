@@ -4,7 +4,8 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint requirements.lock
 # Without cached bytecode, every daemon would compile its source at each start.
 unexport PYTHONDONTWRITEBYTECODE
-SOURCES := pyproject.toml requirements.lock $(wildcard setup.py) $(shell find fcprouterd -name '*.[ch]')
+SOURCES := pyproject.toml requirements.lock $(wildcard setup.py) $(wildcard fcprouterd/native/*.[ch]) \
+	$(shell $(PYTHON) fcprouterd/native/sources.py)
 
 .PHONY: demo test lint packages lock clean
 

@@ -144,7 +144,7 @@ def lookups(options):
 
         def enter(frame, net=net):
             net["a"].from_tun([frame], net.now)
-            assert net["a"].take()
+            assert net["a"].take(net.now)
 
         addresses = [target.packed for target in targets]
         measures["packet"][size] = rate_of(enter, frames)

@@ -5,6 +5,8 @@ from contextlib import closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
+import yaml
+
 from benchmarks.allpairs import AllPairs
 from benchmarks.figures import summed
 from benchmarks.traffic import End
@@ -51,6 +53,14 @@ class Network:
 
     def counters(self, without=None):
         return summed(self.request(name, "counters") for name in self.names if name != without)
+
+    def hold(self, hold):
+        """By a reload, so that holding and not holding can take turns on a machine whose speed drifts."""
+        for router in self.lab.show()["routers"]:
+            path = Path(router["config"])
+            path.write_text(yaml.safe_dump(yaml.safe_load(path.read_text()) | {"hold": hold}))
+            self.request(router["name"], "reload")
+        self.calm()
 
     def largest_mb(self):
         """The most that any daemon has had resident since it started."""

@@ -5,12 +5,13 @@ The load of `sweep` and `cut` is flood.c: numbered UDP packets of 64 bytes betwe
 the highest steps leave them less. What was really offered is printed.
 
 sweep   With `hold: false`, the load doubles until no more is delivered, and the peak is what the cores carry.
-        Multiples of that are then offered to this lab, and to a new one that holds. "Delivered" counts only
-        what arrives while the load lasts. A ping runs between the first pair. When the load stops, every pair
-        of routers is pinged until it answers; the time includes the check's own, which is given for the idle
-        lab too. TCP (CUBIC, first pair) would take cores from the flood, so it gets a second run of each
-        step. It is not starved if it delivers as many bytes as one of the flood's flows. A network that
-        is still dark after 30 s ends its sweep.
+        Multiples of that are then offered with holding and without, in turns; the share is the median of the
+        rounds' ratios. "Delivered" counts only what arrives while the load lasts. A ping runs between the
+        first pair, 20 times a second. When the load stops, every pair of routers is pinged until it
+        answers; the time includes the check's own, which is given for the idle lab too. TCP (CUBIC, first
+        pair) would take cores from the flood, so it gets a run of its own at each step. It is not starved if
+        it delivers as many bytes as one of the flood's flows. A network that is still dark after 30 s ends
+        its sweep.
 
 cut     On Abilene with holding, the load grows by half until it is not delivered whole, and the last step is
         bisected twice. Whole means that in one of two tries none was lost, 90% or more was really offered,
@@ -29,6 +30,7 @@ import time
 from collections import Counter
 from functools import partial
 from itertools import pairwise
+from statistics import fmean, median
 
 from benchmarks import command
 from benchmarks.figures import described, judged, risen, shown, summed
@@ -137,57 +139,52 @@ def stayed_dark(run):
     return run["answer_seconds"] >= PATIENCE
 
 
-def show_aftermath(run):
-    downs, seconds = run["counters"]["counts"]["link_failures"], run["answer_seconds"]
-    answer = "some pairs are still silent" if stayed_dark(run) else "all pairs answer"
-    print(f"      {downs} healthy links declared down {judged(downs, most=0)}")
-    print(f"      {answer} after {seconds:.2f} s {judged(seconds, most=2)}")
-    print(f"      routers: {described(run['counters'])}")
-
-
-def held_step(network, figure, rate, seconds):
-    """Adds to the figure of `hold: false`, and returns whether the network has recovered."""
-    plain = figure["plain"]
-    figure["held"] = run = step(network, rate, seconds)
-    figure["share"] = share = run["delivered"] / plain["delivered"] if plain["delivered"] else None
-    answered = run["ping"]["answered"]
-    print(f"  {figure['times']:g} x, holding: {rates(run)}")
-    print(f"    {shown(share, '.2f')} of what `hold: false` delivers {judged(share, 0.8)}")
+def sweep_step(network, rate, options):
+    runs = {"plain": [], "held": []}
+    for number in range(options.rounds):
+        for name in list(runs)[:: -1 if number % 2 else 1]:
+            network.hold(name == "held")
+            runs[name].append(step(network, rate, options.seconds))
+    network.hold(True)
+    tcp = step_with_tcp(network, rate, options.seconds)
+    plain, held = runs.values()
+    every = [*held, tcp]
+    figure = {
+        "offered": median(run["offered"] for run in held),
+        "delivered": median(run["delivered"] for run in held),
+        "share": median(a["delivered"] / b["delivered"] for a, b in zip(held, plain, strict=True)),
+        "answered": fmean(run["ping"]["answered"] for run in held),
+        "downs": sum(run["counters"]["counts"]["link_failures"] for run in every),
+        "answer_seconds": max(run["answer_seconds"] for run in every),
+        "tcp_times": tcp["tcp_mbit"] / tcp["flow_mbit"],
+    }
+    seconds, times = figure["answer_seconds"], figure["tcp_times"]
     print(
-        f"      ping: {answered:.2f} answered {judged(answered, 0.95)}, "
-        f"in {shown(run['ping']['rtt_ms'])} ms; {plain['ping']['answered']:.2f} with `hold: false`"
+        rates(figure),
+        f"{figure['share']:.2f} of what `hold: false` delivers {judged(figure['share'], 0.8)}",
+        f"{figure['downs']} healthy links declared down {judged(figure['downs'], most=0)}",
+        f"all pairs answer after {seconds:.2f} s {judged(seconds, most=2)}",
+        f"ping: {figure['answered']:.2f} answered {judged(figure['answered'], 0.95)}",
+        f"TCP: {tcp['tcp_mbit']:.3f} Mbit/s, {times:.1f} x one flood flow {judged(times, 1)}",
+        f"routers: {described(summed(run['counters'] for run in every))}",
+        sep="\n    ",
     )
-    show_aftermath(run)
-    if not stayed_dark(run):
-        figure["with_tcp"] = run = step_with_tcp(network, rate, seconds)
-        times = run["tcp_mbit"] / run["flow_mbit"] if run["flow_mbit"] else None
-        print(
-            f"    with TCP: {run['tcp_mbit']:.3f} Mbit/s, {shown(times)} x one flood flow {judged(times, 1)}"
-        )
-        show_aftermath(run)
-    figure["largest_mb"] = network.largest_mb()
-    print(f"    largest daemon: {figure['largest_mb']:.0f} MB")
-    return not stayed_dark(run)
+    return figure | runs | {"with_tcp": tcp}
 
 
 def sweep_one(topology, extension, options):
     with running(topology, extension, hold=False) as network:
-        carried, steps = options.carried or peak(network, options), []
-        print(f"  the cores carry {carried:,.0f} packets a second")
+        idle, carried, steps = network.time_to_answer(), options.carried or peak(network, options), []
+        print(f"  the cores carry {carried:,.0f} packets a second; idle, all pairs answer in {idle:.2f} s")
         for times in options.step:
-            plain = step(network, times * carried, options.seconds)
-            print(
-                f"  {times:g} x, `hold: false`: {rates(plain)}\n    routers: {described(plain['counters'])}"
-            )
-            steps.append({"times": times, "plain": plain})
-    with running(topology, extension) as network:
-        idle = network.time_to_answer()
-        print(f"  when idle, all pairs answer after {idle:.2f} s")
-        for figure in steps:
-            if not held_step(network, figure, figure["times"] * carried, options.seconds):
+            print(f"  {times:g} x: ", end="")
+            steps.append({"times": times} | sweep_step(network, times * carried, options))
+            if stayed_dark(steps[-1]):
                 print("  the network has not recovered, so this sweep ends here")
                 break
-    return {"carried": carried, "idle_answer_seconds": idle, "steps": steps}
+        largest = network.largest_mb()
+    print(f"  largest daemon: {largest:.0f} MB")
+    return {"carried": carried, "idle_answer_seconds": idle, "steps": steps, "largest_mb": largest}
 
 
 def sweep(options):

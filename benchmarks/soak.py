@@ -1,5 +1,6 @@
 """Ten minutes of traffic on Abilene under random cuts, crashes, restarts, applies and rekeys. Needs root.
 
+Its links carry 2 Mbit/s, with delays of 1 to 30 ms, jitter, and up to 2% random loss.
 Exits with 1 unless all of these hold:
 
 * No daemon or coordinator logs an error, or ends without being told to.
@@ -31,6 +32,7 @@ from fcprouterd.lab.tally import runs
 STREAMS = (("seattle", "new-york", 4), ("washington-dc", "sunnyvale", 6), ("houston", "chicago", 4))
 STEADY = ("seattle", "kansas-city", "new-york")
 RATE, REKEY_SECONDS, MAX_OUTAGES, MAX_GROWTH_MB = 200, 3, 3, 2.0
+DELAY_MS, LOSSES, LINK_RATE = (1, 30), (0, 0.005, 0.02), 2_000_000
 EVENTS = ("down", "blackhole", "kill", "stop", "apply", "down", "blackhole", "one-way", "coordinator")
 ERROR = re.compile(r"^\S+ error .*|^Traceback.*", re.MULTILINE)
 
@@ -173,6 +175,11 @@ def run(seconds, seed, hold):
     config = {"rekey_after": f"{REKEY_SECONDS}s", "hold": hold}
     with Lab("topozoo/Abilene", replicas=2, config=config) as lab:
         soak = Soak(lab, seed)
+        for ends in soak.links:
+            delay = soak.chance.uniform(*DELAY_MS)
+            lab.link_set(
+                *ends, delay=delay, jitter=delay / 10, loss=soak.chance.choice(LOSSES), rate=LINK_RATE
+            )
         options = {"rate": RATE, "seconds": seconds + 600, "patience": 5}
         streams = [Stream(lab, a, b, family=family, **options).start() for a, b, family in STREAMS]
         began = time.monotonic()

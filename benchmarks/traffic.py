@@ -61,7 +61,7 @@ class Flood(_Process):
 class Ping(_Process):
     """It starts at once, but only the echoes of the `seconds` that follow `after` count."""
 
-    INTERVAL = 0.02
+    INTERVAL = 0.05
 
     def __init__(self, source, sink, seconds, after=0):
         super().__init__()

@@ -39,7 +39,7 @@ def _answer(data, shape):
         if isinstance(arguments, router_requests.RouteGet):
             return result_line(report.route_get(_ROUTER, arguments.address))
         if isinstance(arguments, router_requests.Trace):
-            _ROUTER.take()
+            _ROUTER.take(0.0)
             return result_line(_ROUTER.trace(arguments.router, 1.0, arguments.policy))
         return result_line(arguments)
     except FcpError as error:

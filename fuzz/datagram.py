@@ -17,7 +17,7 @@ def check(data):
     segment, datagrams = int.from_bytes(data[:1]), data[1:]
     before = sum(_router.counters.drops.values())
     _router.from_wire(datagrams, _net.now, segment)
-    assert not _router.take()
+    assert not _router.take(_net.now)
     assert sum(_router.counters.drops.values()) - before == (
         max(1, -(-len(datagrams) // segment)) if segment else 1
     )

@@ -4,7 +4,7 @@ from functools import cache
 
 from fcprouterd.daemon.inspect.capture import names_in
 from fcprouterd.protocol.counters import DROPS
-from fcprouterd.protocol.link.datagram import FRAME, Hello
+from fcprouterd.protocol.link.datagram import BUNDLE, FRAME, ORDERED, Hello
 from fcprouterd.protocol.wire import packet as wire
 from fcprouterd.sim.network import udp_frame
 from fuzz import line
@@ -37,7 +37,11 @@ def seeds():
     labelled = [wire.encode_header(packets[2], 1, define) + frame for define in (True, False)]
     hello = Hello(0x13, 9, 0, 0, 3, 1 << 40, 1, 0, 50_000, 1400, (_NAME,), (0, 2), (1,)).encode()
     pieces = [FRAME.pack(n, 2, 5 + n, 0) + part for n, part in enumerate((encoded[0][:50], encoded[0][50:]))]
+    extended = Hello(0x33, 9, 0, 0, 3, 1 << 41, 1, 0, 50_000, 0, (_NAME,), (0, 2), (), 2, 900, 3).encode()
+    bundle = FRAME.pack(0, 1, 0, BUNDLE) + b"".join(len(data).to_bytes(2) + data for data in encoded[:3])
+    ordered = [FRAME.pack(0, 1, n, ORDERED | n - 1) + encoded[0] for n in (3, 2, 1)]
     return [
+        script((SEALED, extended), *((SEALED, data) for data in (*ordered, bundle)), (WAIT, b"\x50")),
         *(script((PACKET, data), (PACKET, data)) for data in encoded),
         script((TAP, b""), *((PACKET, data) for data in labelled)),
         script(*((SEALED, piece) for piece in pieces)),
@@ -62,11 +66,11 @@ def mutate(data, rng):
 def check(data):
     net = line.started()
     router, link = net["b"], next(iter(net["a"].links.values()))
-    session = link.keying.current.session
+    session = link.link.keying.current.session
     for action, argument in steps_of(data):
         if action == PACKET:
-            link.outbound.next += 1
-            net.inject("b", session.seal(FRAME.pack(0, 1, link.outbound.next - 1, 0) + argument))
+            link.link.sender.next += 1
+            net.inject("b", session.seal(FRAME.pack(0, 1, link.link.sender.next - 1, 0) + argument))
         elif action == SEALED:
             net.inject("b", session.seal(argument))
         elif action == TUN:

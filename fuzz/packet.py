@@ -4,7 +4,7 @@ from fcprouterd.protocol.counters import DROPS, Drop
 from fcprouterd.protocol.forwarding import trace
 from fcprouterd.protocol.link.datagram import decode_hello
 from fcprouterd.protocol.policy.probes import open_probe
-from fcprouterd.protocol.wire import icmp, ip, segments
+from fcprouterd.protocol.wire import glance, icmp, ip, segments
 from fcprouterd.protocol.wire import packet as wire
 from fcprouterd.sim.network import udp_frame
 from fuzz.samples import from_json
@@ -33,7 +33,8 @@ def check(data):
     if report := _read(trace.decode, data):
         assert trace.decode(trace.encode(report)) == report
     open_probe(data, bytes(32), wire.PROBE)
-    ip.flow_key(data)
+    glance.flow_key(data)
+    glance.lane_of(data)
     segments.join([data, data])
     pieces = segments.split(data)
     if header := _read(ip.parse, data):

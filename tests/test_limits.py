@@ -3,12 +3,12 @@
 import re
 
 from coordinator import requests
-from fcprouterd.daemon.datapath import driver
+from fcprouterd.daemon.datapath import turns
 from fcprouterd.daemon.inspect import capture, metrics
 from fcprouterd.netmap import encoding, model, names, text, yamltree
 from fcprouterd.protocol.flood import edition, fetch, node, stream
-from fcprouterd.protocol.forwarding import identifiers, ingress, switch
-from fcprouterd.protocol.link import datagram, inbound, keying, labels, session
+from fcprouterd.protocol.forwarding import identifiers, ingress, labels, switch
+from fcprouterd.protocol.link import datagram, keying, order, queue, receiver, session, station
 from fcprouterd.protocol.paths import accounts
 from fcprouterd.protocol.policy import fragments
 from fcprouterd.protocol.settings import Settings
@@ -19,7 +19,7 @@ from tests.support import ROOT
 
 K, M = 1 << 10, 1 << 20
 LIMITS = {
-    "UDP from other addresses than a neighbour's": [driver.STRANGER_BATCH],
+    "UDP from other addresses than a neighbour's": [turns.STRANGER_BATCH],
     "Link handshakes with a valid MAC": [keying.ANSWER_RATE, keying.MAX_SESSIONS],
     "Unfinished TCP handshakes": [listener.MAX_HANDSHAKES, connection.HANDSHAKE_SECONDS],
     "TCP peers that are not in the map": [node.MAX_STRANGERS, node.STRANGER_LIFETIME],
@@ -29,11 +29,14 @@ LIMITS = {
     "Reordering": [session.REPLAY_WINDOW],
     "A packet": [datagram.MAX_PIECES, packet.MAX_PAYLOAD, packet.MAX_EXTENSIONS],
     "Its lists": [packet.MAX_FAILURES, packet.MAX_FAILURES, packet.MAX_ROUTE],
-    "Packets in pieces": [inbound.MAX_PARTIALS, inbound.MAX_PARTIAL_BYTES / M],
-    "A hello": [datagram.MAX_MAPS, datagram.MAX_GAPS, datagram.MAX_LABELS],
+    "Packets in pieces": [receiver.MAX_PARTIALS, receiver.MAX_PARTIAL_BYTES / M],
+    "A hello": [datagram.MAX_MAPS, datagram.MAX_EXTENDED_GAPS, datagram.MAX_LABELS],
     "Labels": [labels.SLOTS],
     "Fresh route computations": [Settings().computation_budget, accounts.MAX_REPAIRS],
-    "Packets that it has not acknowledged": [Settings().hold_bytes / M],
+    "Packets that wait behind a gap": [order.MAX_WAITING_BYTES / M],
+    "Packets that it is not yet told were passed on": [receiver.MAX_RECEIPTS],
+    "Packets held for it": [station.POOL / M, station.LEAST_SHARE / M],
+    "Flows that wait for it": [queue.MAX_LANES],
     "ICMP errors that it causes": [switch.ICMP_RATE],
     "Identifiers of one ingress": [identifiers.MAX_EPOCHS, identifiers.MAX_RANGES],
     "Flood data that it does not read": [connection.MAX_BACKLOG / M],

@@ -75,7 +75,7 @@ def _policy(
 
     from fcprouterd.netmap.build import build_map
     from fcprouterd.netmap.network import Network
-    from fcprouterd.protocol.policy.match import Classifier
+    from fcprouterd.protocol.maps.match import Classifier
     from fcprouterd.protocol.wire.ip import Header
 
     netmap = build_map(msgspec.convert(ask("map")["file"], Network))

@@ -134,7 +134,7 @@ class ConfigFile(Struct, frozen=True):
     resolve_interval: ResolveInterval = 60.0
     next_hop_interval: NextHopInterval = 0.2
     hold: bool = DEFAULTS.hold
-    hold_bytes: HoldBytes = DEFAULTS.hold_bytes
+    hold_bytes: HoldBytes | None = DEFAULTS.hold_bytes
     source_route_on_failure: bool = DEFAULTS.source_route_on_failure
     labels: bool = DEFAULTS.labels
     backups: bool = DEFAULTS.backups
@@ -222,7 +222,7 @@ def _settings(file: ConfigFile) -> Settings:
     return Settings(
         hello_interval=file.hello_interval,
         hold=file.hold,
-        hold_bytes=int(file.hold_bytes),
+        hold_bytes=int(file.hold_bytes) if file.hold_bytes else None,
         switch_delay=file.switch_delay,
         rekey_after=file.rekey_after,
         check_sources="any" not in file.sources,

@@ -21,7 +21,7 @@ from fcprouterd.ctl.output import F, json_option, note, print_json, print_record
 from fcprouterd.netmap.atomic import write_atomically
 from fcprouterd.netmap.model import NetworkMap
 from fcprouterd.netmap.units import parse_milliseconds
-from fcprouterd.protocol.link.adjacency import MISSED_HELLOS
+from fcprouterd.protocol.link.watch import MISSED_HELLOS
 from fcprouterd.sim import failures
 from fcprouterd.sim.comparison import comparison_figures
 from fcprouterd.sim.engine import KINDS, Kind, Result, Run, simulate, simulated_map

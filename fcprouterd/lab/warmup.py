@@ -7,7 +7,7 @@ import importlib
 
 from fcprouterd.netmap import keys
 
-_LATE = ("fcprouterd.daemon.serve", "fcprouterd.daemon.main", "fcprouterd.native._native", "encodings.idna")
+_LATE = ("fcprouterd.daemon.serve", "fcprouterd.daemon.main", "fcprouterd.native._compiled", "encodings.idna")
 
 
 def warm_up() -> None:

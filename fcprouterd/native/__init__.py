@@ -1,18 +1,15 @@
-"""The optional C extension: twins of the loops that run for every datagram. It decides nothing.
+"""The optional extension: the code that runs for every packet, as machine code.
 
-    turns.c         daemon/datapath/loop.py and daemon/datapath/driver.py, while nothing but packets comes
-    wire.c          Router.from_wire
-    session.c       protocol/link/session.py
-    link.c          protocol/link/adjacency.py: `carry`, and `receive` for what comes in order
-    hellos.c        the same, for hellos with no news
-    shortcuts.c     protocol/forwarding/shortcuts.py
-    identifiers.c   protocol/forwarding/identifiers.py
-    segments.c      `join` in protocol/wire/segments.py
-    batches.c       daemon/datapath/batches.py
+The links, the shortcuts and the data path's turns have one source, in Python, which mypyc also compiles into
+`_compiled`. Its types own their state, and have the names and methods of the Python classes.
 
-A twin handles the usual case, and calls Python for any other. Apart from keys and the replay window it has
-no state: it works on the Python objects' own fields, which fields.h lists.
-Twins give the same output for the same input, and tests/native compares them.
+What works on bytes or calls OpenSSL or the kernel is written twice, and tests/native compares the twins:
+
+    session.c    protocol/link/session.py
+    block.c      protocol/wire/block.py
+    glance.c     protocol/wire/glance.py
+    segments.c   `join` in protocol/wire/segments.py
+    batches.c    daemon/datapath/batches.py
 """
 
 from __future__ import annotations
@@ -20,9 +17,8 @@ from __future__ import annotations
 import importlib
 from types import ModuleType
 
+from fcprouterd.native.sources import digest
 from fcprouterd.netmap.errors import FcpError
-
-INTERFACE = 3  # raise it here and in native.h whenever a twin changes
 
 _CURE = "install a C compiler and the headers of OpenSSL and Python, then install fcprouterd again"
 
@@ -30,11 +26,11 @@ _CURE = "install a C compiler and the headers of OpenSSL and Python, then instal
 def load() -> ModuleType:
     """Raises FcpError, which says why the extension cannot be used."""
     try:
-        module = importlib.import_module("fcprouterd.native._native")
+        module = importlib.import_module("fcprouterd.native._compiled")
     except ModuleNotFoundError:
         raise FcpError(f"the C extension was not built: {_CURE}") from None
     except ImportError as error:
         raise FcpError(f"the C extension does not load ({error}): {_CURE}") from None
-    if module.INTERFACE != INTERFACE:
+    if digest() != module.DIGEST:
         raise FcpError("the C extension was built from other sources: install fcprouterd again")
     return module

@@ -32,7 +32,7 @@ static PyObject *was_read(PyObject *list, bool more, int error)
     return list ? Py_BuildValue("NO", list, more ? Py_True : Py_False) : NULL;
 }
 
-PyObject *read_frames(PyObject *Py_UNUSED(module), PyObject *const *args, Py_ssize_t given)
+static PyObject *read_frames(PyObject *Py_UNUSED(module), PyObject *const *args, Py_ssize_t given)
 {
     int fd;
     Py_ssize_t most, enough;
@@ -50,7 +50,7 @@ PyObject *read_frames(PyObject *Py_UNUSED(module), PyObject *const *args, Py_ssi
     return was_read(frames, true, 0);
 }
 
-PyObject *write_frames(PyObject *Py_UNUSED(module), PyObject *const *args, Py_ssize_t given)
+static PyObject *write_frames(PyObject *Py_UNUSED(module), PyObject *const *args, Py_ssize_t given)
 {
     Py_ssize_t fd;
     if (!takes(given, 2) || !as_size(args[0], -1, INT_MAX, &fd) || !is_list(args[1]))
@@ -79,7 +79,7 @@ static PyObject *arrival(struct mmsghdr *message)
     return Py_BuildValue("Nii", new_bytes(header->msg_iov->iov_base, message->msg_len), segment, tos);
 }
 
-PyObject *receive(PyObject *Py_UNUSED(module), PyObject *const *args, Py_ssize_t given)
+static PyObject *receive(PyObject *Py_UNUSED(module), PyObject *const *args, Py_ssize_t given)
 {
     int fd;
     Py_ssize_t most, enough;
@@ -178,7 +178,7 @@ static bool enqueue(Batch *batch, PyObject *send, bool ipv6, bool gso)
     return true;
 }
 
-PyObject *send_all(PyObject *Py_UNUSED(module), PyObject *const *args, Py_ssize_t given)
+static PyObject *send_all(PyObject *Py_UNUSED(module), PyObject *const *args, Py_ssize_t given)
 {
     Batch batch;
     batch.count = 0;

@@ -50,29 +50,20 @@ bool append(PyObject *list, PyObject *item)
     return done;
 }
 
-bool add(PyObject *counters, PyObject *name, Py_ssize_t amount)
-{
-    PyObject *old = PyObject_GetItem(counters, name);
-    PyObject *more = old ? PyLong_FromSsize_t(amount) : NULL;
-    PyObject *sum = more ? PyNumber_Add(old, more) : NULL;
-    bool done = sum && PyObject_SetItem(counters, name, sum) == 0;
-    Py_XDECREF(old);
-    Py_XDECREF(more);
-    Py_XDECREF(sum);
-    return done;
-}
+PyObject *Drop;
 
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "fcprouterd.native._native", .m_size = -1};
 
 PyMODINIT_FUNC PyInit__native(void)
 {
-    PyObject *module = find_fields() ? PyModule_Create(&definition) : NULL;
+    PyObject *counters = PyImport_ImportModule("fcprouterd.protocol.counters");
+    Drop = counters ? PyObject_GetAttrString(counters, "Drop") : NULL;
+    Py_XDECREF(counters);
+    PyObject *module = Drop ? PyModule_Create(&definition) : NULL;
     if (module &&
-        (PyModule_AddIntMacro(module, INTERFACE) || PyModule_AddType(module, &BlockType) ||
-         PyModule_AddType(module, &SessionType) || PyModule_AddType(module, &ShortcutsType) ||
-         PyModule_AddFunctions(module, batch_functions) || PyModule_AddFunctions(module, segment_functions) ||
-         PyModule_AddFunctions(module, hello_functions) || PyModule_AddFunctions(module, turn_functions) ||
-         PyModule_AddFunctions(module, wire_functions)))
+        (PyModule_AddType(module, &BlockType) || PyModule_AddType(module, &SessionType) ||
+         PyModule_AddFunctions(module, batch_functions) || PyModule_AddFunctions(module, glance_functions) ||
+         PyModule_AddFunctions(module, segment_functions)))
         Py_CLEAR(module);
     return module;
 }

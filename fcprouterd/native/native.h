@@ -1,4 +1,4 @@
-/* What the extension's files share. Only the wait for events releases the GIL, so static buffers are safe. */
+/* What the extension's files share. Nothing releases the GIL, so static buffers are safe. */
 #pragma once
 
 #define PY_SSIZE_T_CLEAN
@@ -6,8 +6,6 @@
 #include <stdbool.h>
 #include <stdint.h>
 #include <string.h>
-
-#define INTERFACE 3
 
 enum { VNET = 10, LARGEST_READ = 65535 + 50, MAX_SEND = 65000, IDENTIFIER_SIZE = 16 };
 enum { TRANSPORT = 0x13, OUTER = 8, FRAME = 18, TAG = 16, SEALING = OUTER + TAG, OVERHEAD = SEALING + FRAME };
@@ -18,25 +16,9 @@ typedef struct {
     Py_ssize_t size;
 } Span;
 
-extern PyTypeObject BlockType, SessionType, ShortcutsType;
-extern PyMethodDef batch_functions[], hello_functions[], segment_functions[], turn_functions[],
-    wire_functions[];
-
-bool find_fields(void);
-
-typedef PyObject *Function(PyObject *module, PyObject *const *args, Py_ssize_t given);
-Function read_frames, write_frames, receive, send_all;
-PyObject *join(PyObject *module, PyObject *frames);
-
-PyObject *seal_frame(PyObject *session, Span frame);
-/* A session's datagrams for the packet that is `header` and then `payload`, in pieces of `size` bytes. */
-PyObject *seal_packet(PyObject *session, Span header, Span payload, Py_ssize_t size, uint64_t sequence,
-                      uint64_t ack);
-/* Open a datagram of at least OVERHEAD bytes. False, with nothing changed, if it is forged or replayed. */
-bool open_fresh(PyObject *session, uint8_t *frame, Span datagram);
-/* `frame` has a packet's first piece, from the datagram before `rest`, and room for as much as `rest`. If all
- * the other pieces come next, append them and return the frame's new size. If not, return 0. */
-Py_ssize_t open_rest(PyObject *session, uint8_t *frame, Span rest, Py_ssize_t segment);
+extern PyTypeObject BlockType, SessionType;
+extern PyMethodDef batch_functions[], glance_functions[], segment_functions[];
+extern PyObject *Drop;
 
 /* Those that return bool have set an exception when they return false. */
 bool takes(Py_ssize_t given, Py_ssize_t wanted);
@@ -44,16 +26,8 @@ bool as_span(PyObject *object, Span *span);
 bool as_size(PyObject *object, Py_ssize_t least, Py_ssize_t most, Py_ssize_t *size);
 bool as_u64(PyObject *object, uint64_t *number);
 bool is_list(PyObject *object);
-bool add(PyObject *counters, PyObject *name, Py_ssize_t amount);
 /* Takes over the reference to `item`, which may be the NULL of a failed call. */
 bool append(PyObject *list, PyObject *item);
-
-/* Takes over the result of a call. */
-static inline bool succeeded(PyObject *result)
-{
-    Py_XDECREF(result);
-    return result != NULL;
-}
 
 #define FASTCALL(name, function) {name, (PyCFunction)(void (*)(void))function, METH_FASTCALL, NULL}
 

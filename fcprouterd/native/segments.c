@@ -48,7 +48,7 @@ static bool follows(Span first, Span frame, int header, Py_ssize_t number)
            !memcmp(a + 12, b + 12, 14);
 }
 
-PyObject *join(PyObject *Py_UNUSED(module), PyObject *frames)
+static PyObject *join(PyObject *Py_UNUSED(module), PyObject *frames)
 {
     if (!is_list(frames))
         return NULL;

@@ -1,5 +1,5 @@
 /* Twin of protocol/link/session.py: sealing, opening and the replay window. */
-#include "fields.h"
+#include "native.h"
 
 #include <openssl/evp.h>
 #include <structmember.h>
@@ -14,13 +14,11 @@ typedef struct {
     uint64_t seen[SEEN_BITS / 64]; /* a ring, by counter */
 } Session;
 
-static uint8_t scratch[LARGEST_READ];
-
 static PyObject *drop(const char *reason)
 {
-    PyObject *error = PyObject_CallFunction(python.Drop, "s", reason);
+    PyObject *error = PyObject_CallFunction(Drop, "s", reason);
     if (error) {
-        PyErr_SetObject(python.Drop, error);
+        PyErr_SetObject(Drop, error);
         Py_DECREF(error);
     }
     return NULL;
@@ -122,135 +120,93 @@ static void put_frame(uint8_t *at, Py_ssize_t number, Py_ssize_t pieces, uint64_
     put(at + 10, 8, ack);
 }
 
-PyObject *seal_frame(PyObject *session, Span frame)
+static PyObject *seal(Session *self, PyObject *argument)
 {
-    PyObject *datagram = new_bytes(NULL, frame.size + SEALING);
-    if (datagram && !seal_into((Session *)session, contents(datagram), frame.at, frame.size))
+    Span frame;
+    PyObject *datagram = as_span(argument, &frame) ? new_bytes(NULL, frame.size + SEALING) : NULL;
+    if (datagram && !seal_into(self, contents(datagram), frame.at, frame.size))
         Py_CLEAR(datagram);
     return datagram;
 }
 
-static PyObject *seal(PyObject *self, PyObject *argument)
+static PyObject *seal_pieces(Session *self, PyObject *const *args, Py_ssize_t given)
 {
-    Span frame;
-    return as_span(argument, &frame) ? seal_frame(self, frame) : NULL;
-}
-
-PyObject *seal_packet(PyObject *session, Span header, Span payload, Py_ssize_t size, uint64_t sequence,
-                      uint64_t ack)
-{
+    Span header, payload;
+    Py_ssize_t size, start, stop;
+    uint64_t first, word;
+    if (!takes(given, 7) || !as_span(args[0], &header) || !as_span(args[1], &payload) ||
+        !as_size(args[2], 1, LARGEST_READ, &size) || !as_u64(args[3], &first) || !as_u64(args[4], &word))
+        return NULL;
     Py_ssize_t total = header.size + payload.size, pieces = (total + size - 1) / size;
     if (pieces > MAX_PIECES)
         return PyErr_Format(PyExc_ValueError, "a packet has at most %d pieces", MAX_PIECES);
-    PyObject *datagrams = new_bytes(NULL, total + pieces * OVERHEAD);
-    for (Py_ssize_t number = 0; datagrams && number < pieces; number++) {
-        uint8_t *datagram = contents(datagrams) + number * (size + OVERHEAD), *frame = datagram + OUTER;
-        Py_ssize_t length = Py_MIN(size, total - number * size), head = Py_MIN(header.size, length);
-        put_frame(frame, number, pieces, sequence + (uint64_t)number, ack);
-        memcpy(mempcpy(frame + FRAME, header.at, (size_t)head), payload.at, (size_t)(length - head));
-        header = (Span){header.at + head, header.size - head};
-        payload.at += length - head;
-        if (!seal_into((Session *)session, datagram, frame, FRAME + length))
+    if (!as_size(args[5], 0, pieces - 1, &start) || !as_size(args[6], start + 1, pieces, &stop))
+        return NULL;
+    PyObject *datagrams = new_bytes(NULL, Py_MIN(total, stop * size) - start * size + (stop - start) * OVERHEAD);
+    for (Py_ssize_t number = start; datagrams && number < stop; number++) {
+        uint8_t *datagram = contents(datagrams) + (number - start) * (size + OVERHEAD), *frame = datagram + OUTER;
+        Py_ssize_t at = number * size, length = Py_MIN(size, total - at);
+        Py_ssize_t head = Py_MAX(0, Py_MIN(header.size - at, length));
+        put_frame(frame, number, pieces, first + (uint64_t)number, word);
+        if (head)
+            memcpy(frame + FRAME, header.at + at, (size_t)head);
+        if (head < length)
+            memcpy(frame + FRAME + head, payload.at + (at + head - header.size), (size_t)(length - head));
+        if (!seal_into(self, datagram, frame, FRAME + length))
             Py_CLEAR(datagrams);
     }
     return datagrams;
 }
 
-static PyObject *seal_pieces(PyObject *self, PyObject *const *args, Py_ssize_t given)
+/* Open the pieces that follow the one whose frame starts `opened`, and append their bytes. Returns the size. */
+static Py_ssize_t open_following(Session *self, uint8_t *opened, Span data, Py_ssize_t segment, int *taken)
 {
-    Span packet;
-    Py_ssize_t size;
-    uint64_t sequence, ack;
-    if (!takes(given, 4) || !as_span(args[0], &packet) || !as_size(args[1], 1, LARGEST_READ, &size) ||
-        !as_u64(args[2], &sequence) || !as_u64(args[3], &ack))
-        return NULL;
-    return seal_packet(self, (Span){packet.at, 0}, packet, size, sequence, ack);
-}
-
-bool open_fresh(PyObject *session, uint8_t *frame, Span datagram)
-{
-    Session *self = (Session *)session;
-    uint64_t counter = get(datagram.at + 4, 4);
-    if (is_replayed(self, counter) || !open_into(self, frame, counter, datagram))
-        return false;
-    note_opened(self, counter);
-    return true;
-}
-
-Py_ssize_t open_rest(PyObject *session, uint8_t *frame, Span rest, Py_ssize_t segment)
-{
-    Session *self = (Session *)session;
-    uint64_t address = get(rest.at - segment, 4), sequence = get(frame + 2, 8), ack = get(frame + 10, 8);
-    Py_ssize_t pieces = frame[1], size = segment - SEALING;
-    if (rest.size <= (pieces - 2) * segment + OVERHEAD)
-        return 0;
-    for (Py_ssize_t number = 1, at = 0; number < pieces; number++, at += segment) {
-        Span datagram = {rest.at + at, Py_MIN(segment, rest.size - at)};
-        uint64_t counter = self->expected + (uint64_t)number - 1;
+    uint64_t address = get(data.at, 4), sequence = get(opened + 2, 8), word = get(opened + 10, 8);
+    Py_ssize_t number = opened[0], pieces = opened[1], size = Py_MIN(segment, data.size) - SEALING;
+    if (size == FRAME || get(data.at + 4, 4) + 1 != self->expected)
+        return size;
+    for (Py_ssize_t at = segment; ++number < pieces && ++sequence && data.size - at > OVERHEAD; at += segment) {
+        Span datagram = {data.at + at, Py_MIN(segment, data.size - at)};
         /* To spare a copy, the piece's own header is opened over the end of the piece before. */
-        uint8_t *header = frame + size - FRAME, covered[FRAME], wanted[FRAME];
+        uint8_t *header = opened + size - FRAME, covered[FRAME], wanted[FRAME];
         memcpy(covered, header, FRAME);
-        put_frame(wanted, number, pieces, sequence + (uint64_t)number, ack);
-        bool sound = get(datagram.at, 4) == address && get(datagram.at + 4, 4) == counter &&
-                     open_into(self, header, counter, datagram) && !memcmp(header, wanted, FRAME);
+        put_frame(wanted, number, pieces, sequence, word);
+        bool sound = get(datagram.at, 4) == address && get(datagram.at + 4, 4) == self->expected &&
+                     open_into(self, header, self->expected, datagram) && !memcmp(header, wanted, FRAME);
         memcpy(header, covered, FRAME);
         if (!sound)
-            return 0;
-        size += datagram.size - OVERHEAD;
-    }
-    for (Py_ssize_t number = 1; number < pieces; number++)
+            break;
         note_opened(self, self->expected);
+        size += datagram.size - OVERHEAD;
+        ++*taken;
+    }
     return size;
 }
 
-static PyObject *open_one(Session *self, PyObject *const *args, Py_ssize_t given)
+static PyObject *read_pieces(Session *self, PyObject *const *args, Py_ssize_t given)
 {
-    uint64_t counter;
-    Span datagram;
-    if (!takes(given, 2) || !as_u64(args[0], &counter) || !as_span(args[1], &datagram))
+    static uint8_t opened[2 * LARGEST_READ];
+    Span data;
+    Py_ssize_t at, segment;
+    if (!takes(given, 3) || !as_span(args[0], &data) || !as_size(args[1], 0, data.size - OUTER, &at) ||
+        !as_size(args[2], OUTER, INT_MAX, &segment))
         return NULL;
-    if (counter > UINT32_MAX)
-        return PyErr_Format(PyExc_ValueError, "a counter is four bytes");
+    data = (Span){data.at + at, data.size - at};
+    if (data.size > (Py_ssize_t)sizeof opened)
+        return PyErr_Format(PyExc_ValueError, "more than one read can hold");
+    Span datagram = {data.at, Py_MIN(segment, data.size)};
+    uint64_t counter = get(data.at + 4, 4);
     if (is_replayed(self, counter))
         return drop("replayed");
     if (datagram.size < OVERHEAD)
         return drop("malformed_datagram");
-    PyObject *frame = new_bytes(NULL, datagram.size - SEALING);
-    if (!frame)
-        return NULL;
-    if (!open_into(self, contents(frame), counter, datagram)) {
-        Py_DECREF(frame);
+    if (!open_into(self, opened, counter, datagram))
         return drop("not_authentic");
-    }
     note_opened(self, counter);
-    return frame;
-}
-
-static PyObject *open_following(Session *self, PyObject *const *args, Py_ssize_t given)
-{
-    Span frame, data;
-    Py_ssize_t at, segment;
-    if (!takes(given, 4) || !as_span(args[0], &frame) || !as_span(args[1], &data) ||
-        !as_size(args[3], OUTER, LARGEST_READ, &segment) || !as_size(args[2], segment, data.size, &at))
-        return NULL;
-    if (frame.size < FRAME)
-        return PyErr_Format(PyExc_ValueError, "not a frame");
-    uint64_t address = get(data.at + at - segment, 4), sequence = get(frame.at + 2, 8);
-    PyObject *following = PyList_New(0);
-    for (int number = frame.at[0] + 1; following && number < frame.at[1]; number++) {
-        Span datagram = {data.at + at, Py_MIN(segment, data.size - at)};
-        uint8_t wanted[FRAME];
-        put_frame(wanted, number, frame.at[1], ++sequence, get(frame.at + 10, 8));
-        if (datagram.size <= OVERHEAD || get(datagram.at, 4) != address ||
-            get(datagram.at + 4, 4) != self->expected ||
-            !open_into(self, scratch, self->expected, datagram) || memcmp(scratch, wanted, FRAME))
-            break;
-        note_opened(self, self->expected);
-        at += datagram.size;
-        if (!append(following, new_bytes(scratch + FRAME, datagram.size - OVERHEAD)))
-            Py_CLEAR(following);
-    }
-    return following;
+    int taken = 1;
+    Py_ssize_t size = open_following(self, opened, data, segment, &taken);
+    return Py_BuildValue("iiKKy#i", opened[0], opened[1], (unsigned long long)get(opened + 2, 8),
+                         (unsigned long long)get(opened + 10, 8), opened + FRAME, size - FRAME, taken);
 }
 
 PyTypeObject SessionType = {
@@ -262,10 +218,9 @@ PyTypeObject SessionType = {
     .tp_dealloc = (destructor)session_free,
     .tp_methods =
         (PyMethodDef[]){
-            {"seal", seal, METH_O, NULL},
+            {"seal", (PyCFunction)seal, METH_O, NULL},
             FASTCALL("seal_pieces", seal_pieces),
-            FASTCALL("open", open_one),
-            FASTCALL("open_following", open_following),
+            FASTCALL("read", read_pieces),
             {0},
         },
     .tp_members =

@@ -1,7 +1,5 @@
 """What a router counts. A burst of TCP or UDP segments that travels whole counts as one packet."""
 
-from collections import defaultdict
-
 COUNTS = {
     "ingress_packets": "packets taken from the TUN",
     "ingress_bytes": "their bytes",
@@ -11,12 +9,13 @@ COUNTS = {
     "detoured": "packets sent with failures in their header",
     "rescued": "held packets forwarded again because their link failed or was suspected",
     "resent": "datagrams sent again because the neighbour reported a gap",
+    "ecn_marked": "packets marked, not dropped, in the queue of a congested link",
     "demoted": "packets moved to an earlier map",
     "source_routed": "packets that fell back to a source route for lack of a shared map",
     "unknown_map": "packets that arrived under a map that this router does not hold",
     "unverified": "packets delivered although their identifier could not be checked",
-    "hold_overflow": "packets released unacknowledged because the hold buffer was full",
-    "hold_expired": "packets released unacknowledged because they were held too long",
+    "hold_overflow": "packets let go early because the hold buffer was full",
+    "hold_expired": "packets let go although the neighbour never said that it had passed them on",
     "hellos_sent": "hellos sent on the timer",
     "acks_sent": "hellos sent early: acknowledgements, probes and their answers",
     "handshakes": "sessions activated",
@@ -58,8 +57,8 @@ DROPS = {
     "too_big": "larger than the network's MTU",
     "too_many_failures": "the failure list or the source route outgrew the header",
     "computation_budget": "the neighbour used up its budget of fresh route computations",
-    "congestion": "lost on a congested link, so not sent again",
-    "resend_limit": "lost on a link too often, or past the budget for resending",
+    "congestion": "dropped from the queue of a link that is offered more than it carries",
+    "resend_limit": "lost on a link 21 times",
     "ecn_not_capable": "the underlay marked congestion on a packet that cannot carry the mark",
     "policy_drop": "a policy says drop",
     "policy_rate": "over a policy's rate",
@@ -92,14 +91,14 @@ class Counters:
     __slots__ = ("counts", "drops")
 
     def __init__(self) -> None:
-        self.counts: dict[str, int] = defaultdict(int, dict.fromkeys(COUNTS, 0))
-        self.drops: dict[str, int] = defaultdict(int, dict.fromkeys(DROPS, 0))
+        self.counts: dict[str, int] = dict.fromkeys(COUNTS, 0)
+        self.drops: dict[str, int] = dict.fromkeys(DROPS, 0)
 
     def count(self, name: str, amount: int = 1) -> None:
-        self.counts[name] += amount
+        self.counts[name] = self.counts.get(name, 0) + amount
 
     def drop(self, reason: str, amount: int = 1) -> None:
-        self.drops[reason] += amount
+        self.drops[reason] = self.drops.get(reason, 0) + amount
 
 
 class Drop(Exception):

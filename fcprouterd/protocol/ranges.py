@@ -1,19 +1,21 @@
 """A set of whole numbers that mostly arrive in order, kept as ranges."""
 
+from __future__ import annotations
+
 from array import array
 from bisect import bisect_right
 
 
 class Ranges:
-    """Holds at most `limit` ranges. Past that it forgets the lowest, so `in` never errs toward yes."""
+    """Holds at most `limit` ranges. Past that it forgets the lowest, so `has` never errs toward yes."""
 
     __slots__ = ("_limit", "edges")
 
     def __init__(self, limit: int) -> None:
-        self.edges = array("Q")  # start, end, start, end...; an end is not a member
+        self.edges: array[int] = array("Q")  # start, end, start, end...; an end is not a member
         self._limit = limit
 
-    def __contains__(self, number: int) -> bool:
+    def has(self, number: int) -> bool:
         return bisect_right(self.edges, number) % 2 == 1
 
     def add(self, number: int) -> bool:

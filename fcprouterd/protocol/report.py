@@ -47,27 +47,33 @@ def status(router: Router, now: float) -> Json:
 
 def links(router: Router, now: float) -> list[Json]:
     rows = []
-    for tag, link in router.links.items():
+    for tag, neighbour in router.links.items():
+        link, sender = neighbour.link, neighbour.link.sender
         tables = next(tables for tables in router.maps.newest_first() if tag in tables.index.link_ids)
         spec = tables.netmap.link_by_id[tables.index.link_ids[tag]]
         rows.append(
             {
-                "neighbour": link.neighbour,
+                "neighbour": neighbour.name,
                 "ordinal": spec.ordinal,
                 "id": spec.id,
                 "tag": tag.hex(),
-                "state": link.state,
+                "state": neighbour.state,
                 "reason": link.liveness.reason or None,
                 "cost": spec.costs[spec.ends.index(tables.id)],
-                "endpoint": link.remote_endpoint,
-                "rtt_ms": _ms(link.round_trip.smoothed),
+                "endpoint": neighbour.remote_endpoint,
+                "rtt_ms": _ms(link.trip.smoothed if link.trip.known else None),
                 "loss": round(link.loss.share, 5),
                 "datagram_size": link.size.size,
-                "held_packets": sum(entry.packet.count for entry in link.outbound.held),
-                "held_bytes": link.outbound.bytes,
-                "neighbour_revision": max(map(revision_of, link.peer_maps), default=None),
-                "sent": link.sent,
-                "received": link.received,
+                "held_packets": sender.buffer.packets,
+                "held_bytes": sender.buffer.bytes,
+                "neighbour_revision": max(map(revision_of, neighbour.told_maps or ()), default=None),
+                "sent": neighbour.sent,
+                "received": neighbour.received,
+                "rate_bps": round(8 * sender.pace.delivered),
+                "paced": sender.pace.window > 0,
+                "queue_bytes": sender.queue.bytes,
+                "queue_ms": _ms(sender.queue.delay if sender.buffer.packets else 0.0),
+                "resent": sender.resent,
             }
         )
     return sorted(rows, key=lambda row: (row["neighbour"], row["ordinal"]))

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Callable, Sequence
 from types import ModuleType
 
 from fcprouterd.netmap.errors import FcpError
+from fcprouterd.protocol import core
 from fcprouterd.protocol.context import Context
-from fcprouterd.protocol.counters import Drop
+from fcprouterd.protocol.counters import Counters, Drop
 from fcprouterd.protocol.departure import Departure
 from fcprouterd.protocol.forwarding.switch import Switch, Tap
-from fcprouterd.protocol.link.adjacency import Adjacency
-from fcprouterd.protocol.link.datagram import INDEX_MASK, INITIATION, OUTER, RESPONSE, TRANSPORT
-from fcprouterd.protocol.link.keying import LINK_TAG, Keys, Slot
+from fcprouterd.protocol.link.keying import Keys
 from fcprouterd.protocol.maps.held import Maps
 from fcprouterd.protocol.maps.tables import Tables
 from fcprouterd.protocol.outputs import Output
@@ -22,9 +20,6 @@ from fcprouterd.protocol.settings import Settings
 from fcprouterd.protocol.wire import packet as wire
 from fcprouterd.protocol.wire.ip import CE, ECN_MASK
 from fcprouterd.protocol.wire.noise import KeyPair
-
-STALL = 0.005  # a wake-up this late means that the router itself was not running
-LONGEST_REPRIEVE = 0.05
 
 
 class Router:
@@ -37,28 +32,25 @@ class Router:
     ) -> None:
         self.keys = keys
         self.maps = Maps()
-        self.links: dict[bytes, Adjacency] = {}
-        self._context = Context(settings, random_bytes)
-        self.counters = self._context.counters
-        self.switch = Switch(self._context, self.maps, self.links)
-        self._slots: dict[int, Slot] = {}
+        self.links: dict[bytes, core.Neighbour] = {}
+        self.counters = Counters()
         self._exits_up: set[str] = set()
         self._announced: Tables | None = None
-        self._blame_from = now
         self._departure: Departure | None = None
-        self._follow: Callable[[bytes, bytes, float], int] = self._context.shortcuts.follow
-        self._wake_link: Callable[[Adjacency, float, float], None] = Adjacency.wake
-        # `from_tun` and `from_wire` with no defaults, and without a Python call in the way of their twins.
-        self.take_frames: Callable[[list[bytes], float], None] = self.switch.ingress.take
-        self.take_datagrams: Callable[[bytes, float, int, int], None] = self._take_datagrams
+        self._start = settings, random_bytes, random_bytes(1)[0] / 256, now
+        self.use_extension(core)
 
-    def use_extension(self, native: ModuleType) -> None:
-        """Leave the usual packets to the twins in `fcprouterd.native`. Call it before the first map."""
-        self._context.new_session, self._context.new_block = native.Session, native.Block
-        twin = native.Shortcuts(self._context.shortcuts, self.switch.ingress.take)
-        self.take_frames, self._follow, self._wake_link = twin.from_tun, twin.follow, native.wake_link
-        unusual = self._take_datagrams, self._take_frame, self._pass_on
-        self.take_datagrams = native.wire_reader(self._slots, self.links, twin, *unusual)
+    def use_extension(self, parts: ModuleType) -> None:
+        """Build the router from `core`, or from what `fcprouterd.native` loads, before the first map."""
+        settings, random_bytes, phase, now = self._start
+        self._parts = parts
+        self.station: core.Station = parts.Station(self.counters, random_bytes, phase, now)
+        self._context = Context(settings, self.counters, self.station, random_bytes)
+        self.wires: core.Links = parts.Links(self.station, self._on_alarm)
+        self.wires.stranger = "no_map"
+        self.shortcuts: core.Shortcuts = parts.Shortcuts(self.station, self._take_frames)
+        identifiers = parts.Identifiers(self.station)
+        self.switch = Switch(self._context, self.maps, self.links, self.shortcuts, identifiers)
 
     @property
     def settings(self) -> Settings:
@@ -68,6 +60,8 @@ class Router:
     def settings(self, settings: Settings) -> None:
         self._context.settings = settings
         self.switch.reset()
+        for neighbour in self.links.values():
+            neighbour.link.set_terms(self._terms())
 
     @property
     def tap(self) -> Tap | None:
@@ -76,86 +70,45 @@ class Router:
     @tap.setter
     def tap(self, tap: Tap | None) -> None:
         self.switch.tap = tap
-        self._context.shortcuts.forget()
-
-    @property
-    def context(self) -> Context:
-        """For a driver's twin, which reads the outbox and the timer in place."""
-        return self._context
+        self.shortcuts.forget()
 
     @property
     def wake_at(self) -> float:
-        return self._context.wake_at
+        return self.station.wake_at
 
-    def take(self) -> list[Output]:
-        outputs, self._context.outbox = self._context.outbox, []
+    def wake(self, now: float) -> None:
+        self.wires.wake(now)
+
+    def take(self, now: float) -> list[Output]:
+        """Small packets that were given since the last call may share a datagram."""
+        self.wires.flush(now)
+        outputs = self.station.outbox.copy()
+        self.station.outbox.clear()
         return outputs
 
     # Packets
 
     def from_tun(self, frames: list[bytes], now: float) -> None:
-        self.take_frames(frames, now)
+        self.shortcuts.from_tun(frames, now)
 
     def from_wire(self, data: bytes, now: float, segment: int = 0, tos: int = 0) -> None:
         """Take one datagram, or several of `segment` bytes laid end to end."""
-        self.take_datagrams(data, now, segment, tos)
+        self.wires.receive(data, now, segment, tos)
 
-    def _take_datagrams(self, data: bytes, now: float, segment: int, tos: int) -> None:
-        marked, end = tos & ECN_MASK == CE, len(data)
-        segment = segment or end or 1
-        at = 0
-        while at < end or not at:
-            datagram = data[at : at + segment]
-            at += segment
-            try:
-                if len(datagram) < OUTER.size:
-                    raise Drop("malformed_datagram")
-                address, counter = OUTER.unpack_from(datagram)
-                slot = self._slots.get(address & INDEX_MASK)
-                if address >> 24 != TRANSPORT:
-                    self._handshake(datagram, slot, now)
-                elif slot is None or slot.session is None:
-                    raise Drop("unknown_session")
-                else:
-                    frame = slot.session.open(counter, datagram)
-                    at = self._take_frame(slot, frame, data, at, segment, marked, now)
-            except Drop as drop:
-                self.counters.drop(drop.reason)
+    def _take_frames(self, frames: list[bytes], now: float) -> None:
+        self.switch.ingress.take(frames, now)
 
-    def _take_frame(
-        self, slot: Slot, frame: bytes, data: bytes, at: int, segment: int, marked: bool, now: float
-    ) -> int:
-        """Take a frame, and the further pieces of its packet that start at `at`. Return where they end."""
-        link, session = self.links[slot.link], slot.session
-        try:
-            arrival = link.receive(slot, frame, marked, now)
-        except Drop as drop:
-            self.counters.drop(drop.reason)
-            return at
-        more = not arrival and at < len(data) and frame[0] + 1 < frame[1]
-        if more and session and (following := session.open_following(frame, data, at, segment)):
-            at += len(following) * segment
-            arrival = link.inbound.receive_following(frame, following, marked, now)
-        if arrival and not arrival[1] and (count := self._follow(link.tag, arrival[0], now)):
-            link.received += count
-        elif arrival:
-            self._pass_on(link, *arrival, now)
-        return at
-
-    def _pass_on(self, link: Adjacency, data: bytes, marked: bool, now: float) -> None:
+    def _take_packet(self, link: core.Neighbour, data: bytes, marked: bool, now: float) -> None:
         try:
             self._decide(link, data, marked, now)
         except Drop as drop:
             self.counters.drop(drop.reason)
 
-    def _decide(self, link: Adjacency, data: bytes, marked: bool, now: float) -> None:
+    def _decide(self, link: core.Neighbour, data: bytes, marked: bool, now: float) -> None:
         packet, label = wire.decode(data)
         link.received += packet.count
-        until = math.inf
-        if label is not None:
-            defining = packet.failed or packet.suspect
-            link.labels.resolve(packet, label, now)
-            until = -math.inf if defining else link.labels.known_until(label)
+        if label is not None and link.labels.resolve(packet, label, now):
+            self.shortcuts.forget_from(link.tag)
         if marked:
             if not packet.tos & ECN_MASK:
                 raise Drop("ecn_not_capable")
@@ -164,27 +117,10 @@ class Router:
             self.maps.activate(self.maps.by_name[packet.map], now, self.settings.switch_delay)
             self._follow_maps(now)
         way = self.switch.receive(packet, link, now)
-        if (
-            way is not None
-            and not marked
-            and now <= until
-            and (found := self.switch.shortcut(packet, way, now))
-        ):
-            found = found._replace(until=min(until, found.until))
-            self._context.shortcuts.keep(link.tag, data, len(packet.spare_identifiers), found)
-
-    def _handshake(self, datagram: bytes, slot: Slot | None, now: float) -> None:
-        if datagram[0] == INITIATION:
-            link = self.links.get(datagram[LINK_TAG])
-            if link is None:
-                raise Drop("bad_handshake" if self.maps.by_name else "no_map")
-            link.keying.answer(datagram, now)
-        elif datagram[0] != RESPONSE:
-            raise Drop("malformed_datagram")
-        elif slot is None:
-            raise Drop("unknown_session")
-        else:
-            self.links[slot.link].finish_handshake(slot, datagram, now)
+        if way is not None and not marked and (found := self.switch.shortcut(packet, way, now)):
+            if label is not None:
+                found.until = min(found.until, link.labels.known_until(label))
+            self.shortcuts.keep(link.tag, data, len(packet.spare_identifiers), found)
 
     def trace(self, target: str, now: float, policy: str | None = None) -> int:
         """Send a probe to a router or a shared prefix. A "trace" event with the returned token answers."""
@@ -205,17 +141,17 @@ class Router:
     # What the host says
 
     def set_carrier(self, tag: bytes, up: bool, now: float) -> None:
-        if link := self.links.get(tag):
-            link.set_carrier(up, now)
+        if neighbour := self.links.get(tag):
+            neighbour.link.set_carrier(up, now)
 
     def set_largest_datagram(self, tag: bytes, size: int, now: float) -> bool:
         """Return whether this is news."""
-        link = self.links.get(tag)
-        return link is not None and link.set_ceiling(size, now)
+        neighbour = self.links.get(tag)
+        return neighbour is not None and neighbour.link.set_ceiling(size, now)
 
     def send_failed(self, tag: bytes, now: float) -> None:
-        if link := self.links.get(tag):
-            link.suspect("send error", now)
+        if neighbour := self.links.get(tag):
+            neighbour.link.suspect("send error", now)
 
     def set_exit(self, prefix: str, up: bool) -> None:
         if up != (prefix in self._exits_up):
@@ -225,7 +161,9 @@ class Router:
 
     def leave(self, now: float) -> None:
         """Tell the neighbours that this router is about to stop. Keep driving it until `left`."""
-        self._departure = self._departure or Departure(self._context, self.links, now)
+        self._departure = self._departure or Departure(
+            self._context, [n.link for n in self.links.values()], now
+        )
 
     def left(self, now: float) -> bool:
         return self._departure is not None and self._departure.is_over(now)
@@ -246,7 +184,7 @@ class Router:
         if self._announced is None or self._announced.name != active.name:
             context.emit("map_active", revision=active.netmap.revision)
         self._announced = active
-        context.map_names = tuple(self.maps.by_name)
+        self.wires.stranger = "bad_handshake" if self.maps.by_name else "no_map"
         context.wake_by(self.maps.due)
         keys = {key for tables in self.maps.held for key in tables.index.keys}
         context.secrets.keep(keys)
@@ -256,7 +194,7 @@ class Router:
         self._follow_links(now)
 
     def _follow_exits(self) -> None:
-        self._context.shortcuts.forget()
+        self.shortcuts.forget()
         self.switch.forwarder.exits = {
             tables.index.link_tags[virtual.id]
             for tables in self.maps.honoured()
@@ -276,42 +214,37 @@ class Router:
                     tables.netmap.router_by_id[spec.other(tables.id)],
                 )
                 if tag not in self.links:
-                    network = tables.netmap.name
-                    self.links[tag] = Adjacency(
-                        self._context, self._slots, self.switch.rescue, network, tag, now
+                    self.links[tag] = self._parts.Neighbour(
+                        *(self.station, self.wires, self.shortcuts, self._take_packet, self.switch.rescue),
+                        *(tables.netmap.name, tag, self._terms(), now),
                     )
                 if tag not in allowed:
                     link, side = self.links[tag], spec.ends.index(tables.id)
-                    link.neighbour, link.ordinal = neighbour.name, spec.ordinal
+                    link.name, link.ordinal = neighbour.name, spec.ordinal
                     link.local_endpoint = spec.endpoints[side] if spec.endpoints else None
                     link.remote_endpoint = spec.endpoints[1 - side] if spec.endpoints else neighbour.endpoint
                 keys = Keys(tables.key, neighbour.key)
                 allowed.setdefault(tag, {}).setdefault(keys.public, keys)
         for tag, link in list(self.links.items()):
-            link.allow(list(allowed.get(tag, {}).values()), now)
-            if tag not in allowed:
+            link.own_maps = tuple(self.maps.by_name)
+            if tag in allowed:
+                link.link.allow(list(allowed[tag].values()), now)
+            else:
+                self.wires.remove(tag, now)
                 del self.links[tag]
         if before != {tag: (link.local_endpoint, link.remote_endpoint) for tag, link in self.links.items()}:
             self._context.emit("links_changed")
 
-    # Time
+    def _terms(self) -> core.Terms:
+        s = self.settings
+        terms: core.Terms = self._parts.Terms(s.hello_interval, s.rekey_after, s.hold, s.hold_bytes or 0)
+        return terms
 
-    def wake(self, now: float) -> None:
-        context = self._context
-        late = now - context.wake_at
-        # Neighbours on the same host stall too. One reprieve must run out before the next is given.
-        if late > STALL and context.wake_at > self._blame_from:
-            self._blame_from = now + min(late, LONGEST_REPRIEVE)
-        context.wake_at = math.inf
-        if (due := self.maps.due) <= now:
+    def _on_alarm(self, now: float) -> None:
+        if self.maps.due <= now:
             self.maps.wake(now, self.settings.switch_delay)
             self._follow_maps(now)
-        else:
-            context.wake_by(due)
-        for link in self.links.values():
-            if link.due <= now:
-                self._wake_link(link, now, self._blame_from)
-            context.wake_by(link.due)
+        self._context.wake_by(self.maps.due)
         self.switch.gateway.wake(now)
         if self._departure:
             self._departure.wake(now)

@@ -3,14 +3,7 @@
 import hmac
 from collections.abc import Callable, Container
 
-from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
-
 from fcprouterd.protocol.wire.noise import HandshakeError, KeyPair
-
-
-def aes_block(key: bytes, encrypt: bool) -> Callable[[bytes], bytes]:
-    cipher = Cipher(algorithms.AES(key), modes.ECB())
-    return (cipher.encryptor() if encrypt else cipher.decryptor()).update
 
 
 class Secrets:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 class Settings:
     hello_interval: float = 0.05
     hold: bool = True  # hold packets until they are acknowledged, and resend them
-    hold_bytes: int = 8 << 20  # for each link
+    hold_bytes: int | None = None  # for each link; None lets the buffer size itself
     switch_delay: float = 1.0  # from learning a map to using it: the thesis's T_lp
     rekey_after: float = 120.0
     check_sources: bool = True

@@ -11,8 +11,7 @@ from dataclasses import dataclass
 
 from fcprouterd.protocol.counters import Drop
 from fcprouterd.protocol.forwarding.steering import HERE
-from fcprouterd.protocol.link.adjacency import PATIENCE
-from fcprouterd.protocol.link.liveness import DOWN, SUSPECT, UP
+from fcprouterd.protocol.link.liveness import DOWN, PATIENCE, SUSPECT, UP
 from fcprouterd.protocol.link.roundtrip import ACK_DELAY, SLACK
 from fcprouterd.protocol.maps.index import MapIndex
 from fcprouterd.protocol.settings import Settings

@@ -263,7 +263,7 @@ class VirtualNetwork:
                 host.backlog.append(partial(self._call, name, action))
             return
         action(router)
-        for output in router.take():
+        for output in router.take(self.now):
             if isinstance(output, Send):
                 self._transmit(name, output)
             elif isinstance(output, Deliver):

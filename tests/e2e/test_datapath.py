@@ -1,13 +1,14 @@
 """The data path between real daemons: both paths, offloads and their absence, ECN, overload, a cut."""
 
+import json
 import signal
 import socket
 import sys
+from contextlib import contextmanager
 from itertools import permutations
 
 import pytest
 
-from fcprouterd.daemon.datapath import tun
 from tests.hosts import Site
 from tests.native.conftest import native  # noqa: F401
 from tests.support import until
@@ -117,24 +118,63 @@ def test_dscp_and_ecn_cross_the_tunnel(site, ends):
         site["net"].run("nft delete table ip congested")
 
 
-def test_under_overload_the_queue_is_short_drops_are_counted_and_the_rest_goes_on(site):
-    """Every datagram is a flow of its own, which is the most work for the router."""
-    source = site["b"]
+@contextmanager
+def flooding(site, ports):
+    """From b, whose Python path reads more slowly than this sends."""
     flood = (
         "import socket; s = socket.socket(type=socket.SOCK_DGRAM)\n"
-        "for n in range(5_000_000): s.sendto(b'x', ('10.0.0.3', 1 + n % 60_000))"
+        f"for n in range(9_000_000): s.sendto(bytes(1 + n % 2), ('10.0.0.3', 20_000 + n % {ports}))"
     )
-    flooding = site.spawn([*source.enter, "timeout", "60", sys.executable, "-c", flood])
-
-    def queue():
-        return source.ip("link show fcp0")[0]["txqlen"]
-
+    process = site.spawn([*site["b"].enter, "timeout", "90", sys.executable, "-c", flood])
     try:
-        until(lambda: queue() < tun.QUEUE and counter(source, "tun_overload"), "a short queue and drops")
-        assert source.request("trace", router="a")["delivered"]
+        yield
     finally:
-        flooding.terminate()
-    until(lambda: queue() == tun.QUEUE, "the queue's full length")
+        process.terminate()
+
+
+def test_under_overload_drops_are_counted_and_the_rest_goes_on(site):
+    """Every datagram is a flow of its own, which is the most work for the router."""
+    before = counter(site["b"], "tun_overload")
+    with flooding(site, 40_000):
+        until(lambda: counter(site["b"], "tun_overload") > before, "drops")
+        assert site["b"].request("trace", router="a")["delivered"]
+
+
+def test_the_kernel_sheds_a_flood_and_spares_a_light_flow(site):
+    def shed():
+        [hook] = [q for q in json.loads(source.run("tc -s -j qdisc show dev fcp0")) if q["kind"] == "clsact"]
+        return hook["drops"]
+
+    source = site["b"]
+    near, far = joined(source, site["a"])
+    until(lambda: not source.run("tc filter show dev fcp0 egress"), "an earlier filter to go")
+    with flooding(site, 50):
+        until(lambda: source.run("tc filter show dev fcp0 egress"), "the filter")
+        before = shed(), counter(source, "tun_overload")
+        until(lambda: shed() > before[0] + 20_000, "the flood to be shed")
+        for number in range(20):
+            near.send(bytes([number]))
+            assert far.recv(9) == bytes([number])
+    until(lambda: not source.run("tc filter show dev fcp0 egress"), "the filter to go")
+    assert counter(source, "tun_overload") - before[1] > 20_000
+
+
+@pytest.mark.parametrize("family", ["198.18.%d.2", "[fd18:%d::2]"])
+def test_fragmentation_needed_is_no_fault_and_no_ceiling(family):
+    with Site() as site:
+        a, b = site.behind_gateway("a", "b")
+        routers = {name: {"endpoint": family % n + ":4747"} for n, name in enumerate("ab", 1)}
+        site["net"].run("ip link set to2 mtu 1300")
+        b.run("ip link set eth0 mtu 1300")
+        site.boot(routers, ["ab"], {"hello_interval": "1s"})
+        until(lambda: 1200 < a.links()["b"]["datagram_size"] < 1300, "the path's size")
+        assert "mtu 1300" in a.run(f"ip route get {(family % 2).strip('[]')}")
+        assert_carries(a, b, socket.AF_INET)
+        assert "send error" not in [event.get("reason") for event in a.request("events")]
+        site["net"].run("ip link set to2 mtu 1500")
+        b.run("ip link set eth0 mtu 1500")
+        a.run("ip link set eth0 mtu 1480")  # a new ceiling starts a search
+        until(lambda: a.links()["b"]["datagram_size"] > 1400, "a size above what ICMP said")
 
 
 @pytest.mark.parametrize("slow", ["b", "c"])

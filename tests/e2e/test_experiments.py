@@ -69,9 +69,7 @@ def test_every_field_of_a_scenario_plays_on_the_lab_as_on_the_simulator(tmp_path
     assert report["on"] == "lab" and done.returncode == (not report["passed"])
     assert [step["command"] for step in report["steps"]] == [step["command"] for step in frozen["steps"]]
     main, back = report["streams"]
-    assert (main["duplicated"], back["duplicated"], back["lost"]) == (0, 0, 0), done.stdout
-    # Its way round is lossy and has a rate. On a busy machine that looks congested, and is not filled.
-    assert main["lost"] <= report["drops"].get("a", {}).get("congestion", 0), done.stdout
+    assert (main["duplicated"], back["duplicated"], main["lost"], back["lost"]) == (0,) * 4, done.stdout
     assert main["median_delay_ms"] >= 2  # the topology's latencies
     assert report["probes"][0]["delivered"] and "<svg" in (tmp_path / "a.svg").read_text()
 

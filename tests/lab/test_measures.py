@@ -99,8 +99,8 @@ def test_the_soak_excuses_only_what_the_docs_do(outages, copies, verdict):
 
 def test_a_limit_excuses_as_many_packets_as_it_counted_and_only_then():
     packets = [Packet(number, time, None, 0) for number, time in enumerate((1, 10, 10, 10))]
-    counts, unexplained = Judge(SQUARE, [], [Rise("resend_limit", 10, 11, 2)]).judge("a", "c", packets)
-    assert counts["lost, limit: resend_limit"] == 2 and [packet.number for packet in unexplained] == [0, 3]
+    counts, unexplained = Judge(SQUARE, [], [Rise("tun_overload", 10, 11, 2)]).judge("a", "c", packets)
+    assert counts["lost, limit: tun_overload"] == 2 and [packet.number for packet in unexplained] == [0, 3]
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,8 @@ from contextlib import ExitStack
 import pytest
 
 from fcprouterd.daemon.datapath import batches
-from fcprouterd.daemon.datapath.udp import Udp, merged
+from fcprouterd.daemon.datapath.turns import merged
+from fcprouterd.daemon.datapath.udp import Udp
 from fcprouterd.protocol.outputs import Send
 
 

@@ -9,14 +9,16 @@ import pytest
 from hypothesis import given, settings
 
 from fcprouterd.netmap.model import Match, Policy, SharedPrefix, VirtualLink
-from fcprouterd.protocol.link.datagram import FRAME, HEARS, HOLDING, Hello
+from fcprouterd.protocol import report
+from fcprouterd.protocol.link.datagram import EXTENDED, FRAME, HEARS, HOLDING, Hello
 from fcprouterd.protocol.outputs import Send
 from fcprouterd.protocol.settings import Settings
 from fcprouterd.protocol.wire import packet as wire
 from fcprouterd.protocol.wire.ip import CE
 from fcprouterd.sim.network import VirtualNetwork
 from tests.native.frames import ROUNDS, burst, damaged, unfinished
-from tests.protocol.rig import address, counted, link, random_edges, seeds, warmed
+from tests.protocol.cubic import tcp_frame
+from tests.protocol.rig import address, counted, link, random_edges, seeds, slow, warmed
 from tests.support import map_of
 
 OUTSIDE = "203.0.113.0/24"
@@ -94,6 +96,8 @@ def offer(rng, net, flows):
         else:
             size = rng.choice((20, 20, 1300, 1400))
             frames += [unfinished(*ends, rng.randbytes(size), **fields)] * rng.choice((1, 1, 1, 1, 3, 3, 70))
+        if rng.random() < 0.2 and ":" not in ends[0]:
+            frames += [tcp_frame(*ends, number, rng.choice((0, 1300))) for number in range(3)]
         if rng.random() < 0.05:
             frames.append(damaged(rng, frames[-1]))
     net.send(source, *frames)
@@ -143,19 +147,10 @@ def assert_alike(one, other):
 
 
 def state_of(router):
-    """Every plain field that a twin may have written, whether or not it has shown on the wire yet."""
-    parts = [router.counters]
-    for one in router.links.values():
-        parts += [one, one.outbound, one.inbound, one.round_trip]
-    return [
-        (name, value)
-        for part in parts
-        for name in part.__slots__
-        if name != "__dict__" and isinstance(value := getattr(part, name), int | float | tuple | dict)
-    ]
+    return router.counters.counts, router.counters.drops, report.links(router, 0.0)
 
 
-@settings(max_examples=settings().max_examples // 7)
+@settings(slow, max_examples=settings().max_examples // 7)
 @given(seeds)
 def test_the_long_way_python_and_c_agree_packet_for_packet(native, seed):
     long_way = history(seed, None, shortcuts=False)
@@ -168,23 +163,23 @@ def with_a_faulty_neighbour(seed, native):
     """Between sound packets, a seals frames that are nearly what b expects."""
     rng = random.Random(seed)
     net = warmed(Recorded(native, map_of([("a", "b"), ("b", "c")]), seed=seed))
-    liar, name = link(net, "a", "b"), net["a"].maps.active.name
+    liar, name = link(net, "a", "b").link, net["a"].maps.active.name
     for _ in range(25):
         egress = rng.choice((2, 3))
         frame = unfinished("10.0.0.1", f"10.0.0.{egress}", b"data")
         net.send("a", frame)
         net.send("b", unfinished("10.0.0.2", "10.0.0.1", b"held"))
         net.run(rng.choice((0.001, 0.01)))
-        sent, ack = liar.outbound.next, liar.inbound.ack
+        sent, ack = liar.sender.next, liar.receiver.ack
         if rng.random() < 0.5:
-            liar._last_time += 1
-            times = liar._last_time, liar._peer_time + rng.randint(0, 9000), 10, 50_000
-            lie = Hello(HEARS | HOLDING, sent, ack, sent, ack, *times, maps=(name,)).encode()
+            liar.trip.stamped += 1
+            times = liar.trip.stamped, liar.trip.heard + rng.randint(0, 9000), 10, 50_000
+            lie = Hello(HEARS | HOLDING | EXTENDED, sent, ack, sent, ack, *times, maps=(name,)).encode()
         else:
             packet = wire.Packet(name, 1, egress, ttl=64, flow=rng.randrange(2), identifier=rng.randbytes(16))
             lie = FRAME.pack(0, 1, sent, ack) + wire.encode_header(packet) + frame
-            liar.outbound.next += 1
-        net.inject("b", liar._session.seal(damaged(rng, lie) if rng.random() < 0.6 else lie))
+            liar.sender.next += 1
+        net.inject("b", liar.keying.current.session.seal(damaged(rng, lie) if rng.random() < 0.6 else lie))
     net.run(0.2)
     return net
 

@@ -1,7 +1,6 @@
 """Each C function beside its Python twin, on sound and on damaged input. .ci/sanitize runs more rounds."""
 
 import gc
-import math
 import random
 import sys
 
@@ -9,15 +8,15 @@ import pytest
 
 from fcprouterd import native as loader
 from fcprouterd.netmap.errors import FcpError
-from fcprouterd.protocol.counters import Counters, Drop
-from fcprouterd.protocol.forwarding.shortcuts import Homeward, Onward, Shortcuts, key_of
-from fcprouterd.protocol.link.datagram import FRAME, OUTER, OVERHEAD
-from fcprouterd.protocol.link.inbound import Inbound
+from fcprouterd.protocol.counters import Drop
+from fcprouterd.protocol.link.datagram import FRAME, OVERHEAD
 from fcprouterd.protocol.link.session import REPLAY_WINDOW, Session
-from fcprouterd.protocol.wire import ip, segments
+from fcprouterd.protocol.wire import glance, ip, segments
 from fcprouterd.protocol.wire import packet as wire
+from fcprouterd.protocol.wire.block import Block
 from fcprouterd.protocol.wire.noise import TransportKeys
 from tests.native.frames import ROUNDS, damaged, unfinished
+from tests.protocol.cubic import tcp_frame
 
 KEYS = TransportKeys(bytes(range(32)), bytes(range(32)), b"")
 ENDS = [("10.0.0.1", "10.0.0.2"), ("fd00::1", "fd00::2")]
@@ -36,11 +35,11 @@ def test_the_replay_window(native):
     twins, seen = (Session(KEYS, 5), native.Session(KEYS, 5)), set()
     for _ in range(ROUNDS):
         step = rng.choice((0, 0, 1, -1, -2, 70, -REPLAY_WINDOW, 2 * REPLAY_WINDOW, rng.randint(-5000, 5000)))
-        counter = sender.sent = max(0, twins[0].expected + step + rng.randint(-1, 1))
+        sender.sent = max(0, twins[0].expected + step + rng.randint(-1, 1))
         datagram = sender.seal(rng.randbytes(rng.randint(17, 60)))
         if rng.random() < 0.2:
-            datagram = damaged(rng, datagram)
-        python, c = [(outcome(twin.open, counter, datagram), twin.expected, twin.opened) for twin in twins]
+            datagram = datagram[:8] + damaged(rng, datagram[8:])
+        python, c = [(outcome(twin.read, datagram, 0, 999), twin.expected, twin.opened) for twin in twins]
         assert python == c
         seen.add(c[0] if isinstance(c[0], str) else "opened")
     assert seen == {"opened", "replayed", "not_authentic", "malformed_datagram"}
@@ -59,56 +58,32 @@ def test_pieces(native):
     senders, receivers = [(Session(KEYS, 5), native.Session(KEYS, 5)) for _ in range(2)]
     for _ in range(ROUNDS):
         size = rng.choice((1, 7, 100))
-        arguments = (
-            rng.randbytes(rng.randint(size + 1, 6 * size)),
-            size,
-            rng.getrandbits(62),
-            rng.getrandbits(64),
-        )
+        packet = rng.randbytes(rng.randint(size + 1, 6 * size))
+        pieces, cut = -(-len(packet) // size), rng.randint(0, len(packet))
+        start = rng.choice((0, rng.randrange(pieces)))
+        first, word, stop = rng.getrandbits(62), rng.getrandbits(64), rng.randint(start + 1, pieces)
+        arguments = packet[:cut], packet[cut:], size, first, word, start, stop
         data, twin = [sender.seal_pieces(*arguments) for sender in senders]
         assert data == twin
-        segment = size + OVERHEAD
-        if rng.random() < 0.3:  # authentic, but perhaps not what should come next
-            senders[0].sent -= -(-len(data) // segment) - 1
-            frame = FRAME.pack(1, -(-len(data) // segment), arguments[2] + 1, arguments[3]) + bytes(size)
-            data = data[:segment] + senders[0].seal(damaged(rng, frame))
+        segment, whole = size + OVERHEAD, (start, pieces, first + start, word)
+        if rng.random() < 0.3 and stop > start + 1:  # authentic, but perhaps not what should come next
+            senders[0].sent -= stop - start - 1
+            frame = FRAME.pack(start + 1, pieces, first + start + 1, word) + bytes(size)
+            data, whole = data[:segment] + senders[0].seal(damaged(rng, frame)), None
             senders[1].sent = senders[0].sent
-        elif rng.random() < 0.5:
-            data = data[:segment] + damaged(rng, data[segment:], reach=1000)
-        results = []
-        for receiver in receivers:
-            frame = receiver.open(OUTER.unpack_from(data)[1], data[:segment])
-            results.append(
-                (receiver.open_following(frame, data, segment, segment), receiver.expected, receiver.opened)
-            )
-        assert results[0] == results[1]
-        lengths.add(len(results[0][0]))
-    assert lengths == set(range(6))
+        elif rng.random() < 0.5 and stop > start + 1:
+            data, whole = data[:segment] + damaged(rng, data[segment:], reach=1000), None
+        python, c = [(side.read(b"xy" + data, 2, segment), side.expected, side.opened) for side in receivers]
+        assert python == c
+        assert not whole or c[0] == (*whole, packet[start * size : stop * size], stop - start)
+        lengths.add(c[0][5])
+    assert lengths == set(range(1, 7))
 
 
-def test_following_pieces_are_taken_as_if_one_by_one():
-    rng, whole = random.Random(3), 0
-    for _ in range(ROUNDS // 10):
-        counters = Counters(), Counters()
-        together, singly = map(Inbound, counters)
-        for _ in range(10):
-            first, number = 6 * rng.randrange(3), rng.choice((0, 0, 0, 1, 2, 3))
-            following = [bytes([first + n]) for n in range(number + 1, rng.randint(number + 2, 6))]
-            lead = [
-                outcome(side.receive, number, 6, first + number, b"x", False, 0.0)
-                for side in (together, singly)
-            ]
-            assert lead[0] == lead[1]
-            if lead[0] is None:
-                expected = None
-                for n, data in enumerate(following, number + 1):
-                    result = outcome(singly.receive, n, 6, first + n, data, False, 0.0)
-                    expected = result if isinstance(result, tuple) else expected
-                frame = FRAME.pack(number, 6, first + number, 0)
-                assert together.receive_following(frame, following, False, 0.0) == expected
-                whole += bool(expected)
-            assert (together.ack, together.report()) == (singly.ack, singly.report())
-    assert whole
+def test_blocks(native):
+    for encrypt in (True, False):
+        python, c = (kind(KEYS.send, encrypt) for kind in (Block, native.Block))
+        assert python.transform(bytes(range(16))) == c.transform(bytes(range(16)))
 
 
 def random_packet(rng):
@@ -122,59 +97,37 @@ def random_packet(rng):
     return wire.encode_header(packet, rng.choice((None, 9)), rng.random() < 0.5) + packet.payload
 
 
-def follow_both(native, rng):
-    """Whatever has a key at all is given a shortcut, so that damaged packets reach all of the C."""
+def glance_at_packet(native, rng):
     data = random_packet(rng)
     if rng.random() < 0.7:
         data = damaged(rng, data, reach=150)
+    found = glance.header_key(TAG, data)
+    assert native.header_key(TAG, data) == found, data.hex()
+    if not found or not data[2] or len(data) == found[2] or (len(data) - found[2]) % data[2]:
+        return "no key"
+    arguments = data[: found[1]], rng.randrange(256), rng.randbytes(16), data[found[1] : found[2]]
+    assert native.header_like(*arguments) == glance.header_like(*arguments)
     ours = {ip.destination_of(unfinished(*ends, b"")) for ends in ENDS}
-    onward, verdict, flag = rng.random() < 0.4, rng.choice((True, True, False, None)), rng.random() < 0.5
-    ttl, until = rng.randrange(256), rng.choice((math.inf, 1.0, 1.0, 0.5))
-    results = []
-    for in_c in (False, True):
-        counters, calls = Counters(), []
-        kept, record = Shortcuts(counters), lambda *arguments, calls=calls: calls.append(arguments) or verdict
-        if found := key_of(TAG, data):
-            header = bytes(range(44))
-            kept.by_header[found[0]] = (
-                Onward(until, record, None, header, flag)
-                if onward
-                else Homeward(until, record, ours, record, ttl, flag)
-            )
-        count = (native.Shortcuts(kept, None) if in_c else kept).follow(TAG, data, 1.0)
-        results.append((count, calls, counters.counts, counters.drops))
-    assert results[0] == results[1], data.hex()
-    return onward, len(results[0][1])
+    arguments = ours, data, found[2], data[2], rng.randrange(256), rng.random() < 0.5
+    frames = glance.frames_for(*arguments)
+    assert native.frames_for(*arguments) == frames, data.hex()
+    return "ours" if frames else "not ours"
 
 
-def test_following_a_shortcut(native):
+def glance_at_frame(native, rng):
+    tcp = tcp_frame(*ENDS[0], 1, rng.choice((0, 9)))
+    six = unfinished(*ENDS[1], bytes(rng.randrange(30)))
+    frame = rng.choice((tcp, six, six[:16] + b"\6" + six[17:], unfinished(*ENDS[0], b"data")))
+    if rng.random() < 0.7:
+        frame = damaged(rng, frame, reach=70)
+    assert (native.flow_key(frame), native.lane_of(frame)) == (glance.flow_key(frame), glance.lane_of(frame))
+    return glance.lane_of(frame) & 1
+
+
+def test_glances(native):
     rng = random.Random(4)
-    seen = {follow_both(native, rng) for _ in range(ROUNDS)}
-    assert seen == {(True, 0), (True, 1), (False, 0), (False, 1), (False, 2)}
-
-
-def launch_in_c(native, rng):
-    frames = [unfinished(*rng.choice(ENDS), bytes(rng.choice((0, 30))))] * rng.choice((1, 2, 70))
-    frames = [damaged(rng, frame, reach=60) if rng.random() < 0.3 else frame for frame in frames]
-    kept, order = Shortcuts(Counters()), []
-
-    def carry(key, header, payload, now):
-        run = ip.frames_of(payload, header[2])
-        assert len(run) <= 64 and set(map(ip.flow_key, run)) == {key}
-        order.extend((frame, True) for frame in run)
-
-    for key in set(map(ip.flow_key, frames)) - {None}:
-        kept.by_flow[key] = Onward(1.0, carry, key, bytes(38), False, (lambda: bytes(16),) * 2, 70)
-    native.Shortcuts(kept, lambda missed, now: order.extend((frame, False) for frame in missed)).from_tun(
-        frames, 0.0
-    )
-    assert order == [(frame, bool(ip.flow_key(frame) and (len(frame) <= 70 or frame[1]))) for frame in frames]
-
-
-def test_frames_from_the_tun_keep_their_order_and_their_flows(native):
-    rng = random.Random(5)
-    for _ in range(ROUNDS // 3):
-        launch_in_c(native, rng)
+    assert {glance_at_packet(native, rng) for _ in range(ROUNDS)} == {"no key", "ours", "not ours"}
+    assert {glance_at_frame(native, rng) for _ in range(ROUNDS)} == {0, 1}
 
 
 def join_both(native, rng):
@@ -209,7 +162,7 @@ def test_a_joined_burst_splits_into_the_same_packets(native):
     assert joins > ROUNDS / 4
 
 
-@pytest.mark.parametrize("exercise", [follow_both, launch_in_c, join_both])
+@pytest.mark.parametrize("exercise", [glance_at_packet, glance_at_frame, join_both])
 def test_no_reference_is_leaked(native, exercise):
     def blocks_after(rounds):
         rng = random.Random(7)
@@ -224,24 +177,21 @@ def test_no_reference_is_leaked(native, exercise):
 
 
 def test_wrong_arguments_raise(native):
-    rng, session, shortcuts = (
-        random.Random(8),
-        native.Session(KEYS, 5),
-        native.Shortcuts(Shortcuts(Counters()), print),
-    )
-    calls = [session.seal, session.seal_pieces, session.open, session.open_following, shortcuts.follow]
-    calls += [shortcuts.from_tun, native.join, native.Session, native.Shortcuts]
-    values = [None, -1, 0, 1, 30, 2**70, b"", bytes(60), "text", [], [1, 2], (), 0.5]
+    rng, session = random.Random(8), native.Session(KEYS, 5)
+    calls = [session.seal, session.seal_pieces, session.read, native.Block(bytes(32), True).transform]
+    calls += [native.flow_key, native.lane_of, native.header_key, native.header_like, native.frames_for]
+    calls += [native.join, native.Session, native.Block]
+    values = [None, -1, 0, 1, 30, 2**70, b"", bytes(60), "text", [], [1, 2], (), set(), 0.5]
     raised = 0
     for _ in range(ROUNDS):
         try:
-            rng.choice(calls)(*rng.choices(values, k=rng.randrange(5)))
+            rng.choice(calls)(*rng.choices(values, k=rng.randrange(8)))
         except (TypeError, ValueError, OverflowError, AttributeError, Drop):
             raised += 1
     assert raised > ROUNDS / 2
 
 
 def test_a_stale_build_is_not_used(native, monkeypatch):
-    monkeypatch.setattr(loader, "INTERFACE", loader.INTERFACE + 1)
+    monkeypatch.setattr(loader, "digest", lambda: "of other sources")
     with pytest.raises(FcpError, match="install fcprouterd again"):
         loader.load()

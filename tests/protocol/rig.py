@@ -71,7 +71,7 @@ def drops(net):
 
 
 def link(net, name, neighbour):
-    return next(link for link in net[name].links.values() if link.neighbour == neighbour)
+    return next(link for link in net[name].links.values() if link.name == neighbour)
 
 
 def tap(net, name, direction="in"):
@@ -82,20 +82,40 @@ def tap(net, name, direction="in"):
 
 
 class Stream:
-    """Numbered UDP packets, all scheduled at once from the network's present time."""
+    """Numbered UDP packets, all scheduled at once from the network's present time, `batch` together."""
 
-    def __init__(self, net, source, target, seconds=1.0, rate=200, size=40, family=4, to=None, **fields):
-        self.net, self.start, self.rate = net, net.now, rate
-        self.count = int(seconds * rate)
+    def __init__(
+        self,
+        net,
+        source,
+        target,
+        seconds=1.0,
+        rate=200,
+        size=40,
+        family=4,
+        to=None,
+        batch=1,
+        flows=1,
+        **fields,
+    ):
+        self.net, self.start, self.rate, self.batch = net, net.now, rate, batch
+        self.count, self.end = int(seconds * rate), net.now + seconds
         self.mark = net.random.randbytes(8)
         ends = address(net, source, family), to or address(net, target, family)
-        for number in range(self.count):
-            data = bytes(size - 12) + number.to_bytes(4) + self.mark
-            net.at(net.now + number / rate, partial(net.send, source, udp_frame(*ends, data, **fields)))
+        port = fields.pop("port", 9)
+        heads = [udp_frame(*ends, bytes(size), port=port + n, **fields)[:-12] for n in range(flows)]
+        frames = [heads[number % flows] + number.to_bytes(4) + self.mark for number in range(self.count)]
+        for number in range(0, self.count, batch):
+            net.at(net.now + number / rate, partial(net.send, source, *frames[number : number + batch]))
 
     def finish(self, linger=3.0):
-        self.net.run(max(0, self.start + self.count / self.rate - self.net.now) + linger)
+        self.net.run(max(0, self.end - self.net.now) + linger)
         return self
+
+    @property
+    def delays(self):
+        sent = (self.start + number // self.batch * self.batch / self.rate for number in self.numbers)
+        return [arrival.time - time for arrival, time in zip(self.arrivals, sent, strict=True)]
 
     @property
     def arrivals(self):
@@ -120,7 +140,7 @@ class Stream:
         return max(later - earlier for earlier, later in pairwise(times))
 
     def assert_whole(self):
-        assert (self.lost, self.repeated) == (0, 0), dict(drops(self.net))
+        assert (self.lost, self.repeated) == (0, 0), (self.lost, self.repeated, self.count, drops(self.net))
 
 
 def protocol_of(frame):
@@ -129,7 +149,7 @@ def protocol_of(frame):
 
 def say(net, name, neighbour, packet):
     """Have a router put a packet of the test's making on one of its links."""
-    link(net, name, neighbour).send(packet, net.now)
+    link(net, name, neighbour).send(packet, True, net.now)
     net.send(name)
 
 

@@ -13,6 +13,7 @@ from fcprouterd.protocol.counters import COUNTS, DROPS, Drop
 from fcprouterd.protocol.maps.prefixes import PrefixTable
 from fcprouterd.protocol.settings import Settings
 from fcprouterd.protocol.wire import ip, segments
+from fcprouterd.protocol.wire.glance import flow_key
 from fcprouterd.sim.network import VirtualNetwork, udp_frame
 from tests.protocol.rig import Stream, counted, drops, packet_for, say, started, warmed
 from tests.support import map_of
@@ -188,4 +189,4 @@ def test_frames_with_one_flow_key_are_routed_alike(one, other):
         headers = ip.parse(one), ip.parse(other)
     except Drop:
         return
-    assert ip.flow_key(one) is None or ip.flow_key(one) != ip.flow_key(other) or headers[0] == headers[1]
+    assert flow_key(one) is None or flow_key(one) != flow_key(other) or headers[0] == headers[1]

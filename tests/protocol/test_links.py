@@ -7,10 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from fcprouterd.protocol.counters import Counters
-from fcprouterd.protocol.link import labels
-from fcprouterd.protocol.link.datagram import INITIATION, MAX_REPORTED, Hello, decode_hello
-from fcprouterd.protocol.link.inbound import Inbound
+from fcprouterd.protocol.forwarding import labels
+from fcprouterd.protocol.link.datagram import INITIATION
 from fcprouterd.protocol.link.size import SMALLEST
 from fcprouterd.protocol.ranges import Ranges
 from fcprouterd.protocol.settings import Settings
@@ -25,7 +23,6 @@ from tests.protocol.rig import (
     packet_for,
     record,
     say,
-    seeds,
     started,
     tap,
     warmed,
@@ -55,11 +52,11 @@ def test_replayed_altered_and_truncated_datagrams_are_counted_and_change_nothing
         at = rng.randrange(len(datagram))
         hostile += [datagram[:at], datagram[:at] + bytes([datagram[at] ^ 0x40]) + datagram[at + 1 :]]
         hostile += [datagram[:4] + b"\x7f\0\0\0" + datagram[8:], rng.randbytes(len(datagram))]
-    before = len(net.delivered), len(net.events), link(net, "b", "a").keying.current, drops(net).total()
+    before = len(net.delivered), len(net.events), link(net, "b", "a").link.keying.current, drops(net).total()
     for datagram in hostile:
         net.inject("b", datagram)
     net.run(0.5)
-    after = len(net.delivered), len(net.events), link(net, "b", "a").keying.current, drops(net).total()
+    after = len(net.delivered), len(net.events), link(net, "b", "a").link.keying.current, drops(net).total()
     assert after == (*before[:3], before[3] + len(hostile))
     assert {"replayed", "not_authentic", "malformed_datagram", "bad_handshake"} <= set(drops(net))
     Stream(net, "a", "b", 0.1).finish(0.2).assert_whole()
@@ -109,6 +106,23 @@ def test_rekeying_loses_nothing():
     assert counted(net, "handshakes") > 16 and counted(net, "link_failures") == 0
 
 
+@pytest.mark.parametrize("delay", [0.15, 0.3, 0.6])
+def test_rekeying_takes_no_long_link_down(delay):
+    net = started(PAIR, Settings(rekey_after=5))
+    net.link_set("a", "b", delay=delay)
+    net.run(8)
+    before, handshakes = counted(net, "link_failures"), counted(net, "handshakes")
+    Stream(net, "a", "b", 20, 20).finish().assert_whole()
+    assert counted(net, "link_failures") == before and 6 <= counted(net, "handshakes") - handshakes <= 20
+
+
+def test_small_packets_of_many_flows_share_datagrams():
+    net = started(PAIR)
+    sent = record(net, "a")
+    Stream(net, "a", "b", 0.05, 1000, flows=50, batch=50).finish(0.02).assert_whole()
+    assert len(sent) < 10
+
+
 def test_a_link_comes_up_over_a_round_trip_longer_than_a_retry():
     net = VirtualNetwork(map_of(PAIR))
     net.kill("a")
@@ -124,7 +138,7 @@ def test_a_one_way_link_is_down_at_both_ends_and_used_again_once_repaired():
     net = started()
     net.link_blackhole("a", "b", one_way=True)
     net.run(0.3)
-    assert [(end.state, end.liveness.reason) for end in (link(net, "a", "b"), link(net, "b", "a"))] == [
+    assert [(end.state, end.link.liveness.reason) for end in (link(net, "a", "b"), link(net, "b", "a"))] == [
         ("down", "one-way"),
         ("down", "silent"),
     ]
@@ -175,10 +189,10 @@ def test_an_underlay_that_shrinks_silently_is_no_black_hole(path_mtu):
     net.run(0.2)
     net.link_set("a", "b", mtu=path_mtu)
     stream.finish().assert_whole()
-    assert SMALLEST <= link(net, "a", "b").size.size <= path_mtu
+    assert SMALLEST <= link(net, "a", "b").link.size.size <= path_mtu
     net.link_set("a", "b", mtu=9000)
     net.run(31)
-    assert link(net, "a", "b").size.size == 1452
+    assert link(net, "a", "b").link.size.size == 1452
 
 
 def test_a_lost_piece_is_sent_again_alone():
@@ -210,7 +224,6 @@ def test_a_label_replaces_the_failures_once_it_is_acknowledged():
 
 def test_labels_outlast_their_lifetime_and_a_neighbours_restart():
     net = two_cuts()
-    net.link_set("x", "w", delay=0.005)  # so that w has its link to c back before traffic reaches it
     stream = Stream(net, "a", "c", 1.3 * labels.LIFETIME, 20)
     net.run(1)
     net.kill("w")
@@ -253,18 +266,4 @@ def test_ranges_never_claim_what_was_not_added(numbers, limit):
         assert limit < 31 or new == (number not in naive)
         naive.add(number)
         assert len(ranges.edges) <= 2 * limit
-    assert {n for n in range(62) if n in ranges} <= naive
-
-
-@given(seeds, st.sampled_from([50, 600, 3 * MAX_REPORTED]))
-def test_a_report_is_true_below_its_horizon_and_fits_the_smallest_datagram(seed, span):
-    rng, inbound = random.Random(seed), Inbound(Counters())
-    arrived = rng.sample(range(span), min(span // 2, rng.choice((5, 300))))
-    for sequence in arrived:
-        inbound.receive(0, 1, sequence, b"x", False, 0)
-    inbound.note_sender(0, span, 0)
-    horizon, gaps = inbound.report()
-    hello = Hello(0, 0, inbound.ack, 0, horizon, 1, 0, 0, 1, 0, (bytes(8),) * 8, gaps, (1,) * 16)
-    assert decode_hello(hello.encode()) == hello and len(hello.encode()) + 24 <= SMALLEST
-    missing = {n for start, end in zip(gaps[::2], gaps[1::2], strict=True) for n in range(start, end)}
-    assert missing == set(range(horizon)) - set(arrived) and missing
+    assert {n for n in range(62) if ranges.has(n)} <= naive

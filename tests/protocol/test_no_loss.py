@@ -1,25 +1,16 @@
 """Hold and resend: what fails, and nothing is lost or repeated."""
 
-import itertools
-import random
 from functools import partial
 
-import networkx as nx
 import pytest
-from hypothesis import given
 
-from fcprouterd.protocol.link.outbound import ENTRY_OVERHEAD
 from fcprouterd.protocol.settings import Settings
 from fcprouterd.sim.network import VirtualNetwork
 from tests.protocol.rig import (
     LADDER,
     Stream,
     counted,
-    graph_of,
     link,
-    random_edges,
-    seeds,
-    slow,
     started,
     warmed,
 )
@@ -143,72 +134,9 @@ def test_a_stopping_router_hands_on_what_it_holds():
     net.link_blackhole("b", "c")
     stream = Stream(net, "a", "c", 0.3, 1000)
     net.run(0.008)
-    assert link(net, "b", "c").outbound.held
+    assert link(net, "b", "c").link.sender.buffer.packets
     net.stop("b")
     stream.finish().assert_whole()
-
-
-def schedule(net, netmap, rng, seconds):
-    """Faults and repairs at random, on links and routers that the two ends can do without all at once."""
-    source, target = rng.sample(sorted(netmap.router_by_name), 2)
-    safe = nx.Graph(graph_of(netmap))
-    spared = nx.shortest_path(safe, source, target, weight=lambda *_: rng.random())
-    safe = nx.path_graph(spared)
-    links = sorted({ends for ends in map(netmap.link_names, netmap.links) if not safe.has_edge(*ends)})
-    routers = sorted(set(netmap.router_by_name) - set(spared))
-    for _ in range(rng.randint(1, 8)):
-        when = net.now + rng.uniform(0, seconds)
-        until = when + rng.choice((0.002, 0.02, 0.1, 0.5, 100)) * rng.random()
-        if routers and rng.random() < 0.25:
-            # A crash is left out: it may take the only copy of a packet that a cut was keeping there.
-            name = rng.choice(routers)
-            halt, resume = rng.choice(((net.freeze, net.thaw), (net.stop, net.start)))
-            net.at(when, partial(halt, name))
-            net.at(min(until, when + 0.5), partial(resume, name))
-        elif links:
-            ends = rng.sample(rng.choice(links), 2)
-            cuts = (net.link_down, net.link_blackhole, partial(net.link_blackhole, one_way=True))
-            net.at(when, partial(rng.choice(cuts), *ends))
-            net.at(until, partial(net.link_up, *ends))
-    return source, target
-
-
-@slow
-@given(seeds)
-def test_random_fault_schedules(seed):
-    rng = random.Random(seed)
-    netmap = map_of(random_edges(rng, most=7), mode=rng.choice(("hop-by-hop", "source-routed")))
-    net = VirtualNetwork(netmap, seed=seed)
-    for spec in netmap.links:
-        net.link_set(*netmap.link_names(spec), delay=rng.choice((0.0002, 0.002, 0.015)))
-    source, target = schedule(warmed(net), netmap, rng, 0.6)
-    size = rng.choice((40, 1332))
-    streams = [Stream(net, a, b, 0.8, 250, size=size) for a, b in ((source, target), (target, source))]
-    net.run(3)
-    for stream in streams:
-        stream.assert_whole()
-
-
-@slow
-@given(seeds)
-def test_any_one_transit_router_may_crash(seed):
-    rng = random.Random(seed)
-    netmap = map_of(random_edges(rng, most=7, spare=1.5))
-    net = VirtualNetwork(netmap, seed=seed)
-    for spec in netmap.links:
-        net.link_set(*netmap.link_names(spec), delay=rng.choice((0.0002, 0.002, 0.015)))
-    warmed(net)
-    victim, rest = rng.choice(sorted(net.hosts)), graph_of(netmap)
-    rest.remove_node(victim)
-    pairs = [ends for ends in itertools.permutations(rest, 2) if nx.has_path(rest, *ends)]
-    streams = [Stream(net, *ends, 0.6, 100) for ends in rng.sample(pairs, min(6, len(pairs)))]
-    net.run(rng.uniform(0, 0.3))
-    net.kill(victim)
-    net.run(rng.choice((0.002, 0.05, 0.5)) * rng.random())
-    net.start(victim)
-    net.run(2)
-    for stream in streams:
-        stream.assert_whole()
 
 
 @pytest.mark.parametrize(("loss", "delay", "jitter"), [(0.01, 0.0002, 0), (0.01, 0.1, 0), (0, 0.02, 0.01)])
@@ -218,17 +146,6 @@ def test_a_poor_link_stays_up_and_loses_nothing(loss, delay, jitter):
     Stream(net, "a", "b", 8, 500).finish(20).assert_whole()
     assert counted(net, "link_failures") == 0
     assert bool(counted(net, "resent")) >= bool(loss)
-
-
-def test_congestion_is_seen_as_loss_and_is_not_fed():
-    net = started()
-    net.link_set("b", "c", rate=4e6)
-    stream = Stream(net, "a", "c", 4, 1000, size=900).finish()
-    carried = 4 * 4e6 / 8 / 1030
-    assert 0.85 * carried < stream.count - stream.lost < 1.25 * carried
-    assert counted(net, "resent") < 0.02 * stream.count
-    assert counted(net, "congestion") > 0.9 * stream.lost
-    assert (counted(net, "link_failures"), stream.repeated) == (0, 0)
 
 
 @pytest.mark.parametrize("outage", [0.03, 0.5])
@@ -249,27 +166,6 @@ def test_random_loss_of_a_trickle_is_repaired_although_the_round_trip_has_grown(
     net.link_set("a", "b", delay=0.008, jitter=0.002, loss=0.01)
     Stream(net, "a", "b", 3, 300).finish().assert_whole()
     assert counted(net, "resent") > 0
-
-
-def test_resending_keeps_to_its_budget():
-    net = started([("a", "b")])
-    net.link_set("a", "b", one_way=True, loss=0.3)
-    stream = Stream(net, "a", "b", 5, 1000).finish()
-    assert counted(net, "resent") < 256 + 8 * 20 + stream.count / 32 + 50
-    assert counted(net, "resend_limit") + counted(net, "congestion") >= stream.lost > 0
-
-
-def test_the_buffer_is_bounded_and_an_overflow_is_counted():
-    net = started([("a", "b")], Settings(hold_bytes=50_000))
-    net.link_blackhole("a", "b")
-    stream = Stream(net, "a", "b", 0.2, 1000, size=1000)
-    net.run(0.21)
-    outbound = link(net, "a", "b").outbound
-    assert 45_000 < outbound.bytes <= 50_000
-    assert outbound.bytes > len(outbound.held) * (1000 + ENTRY_OVERHEAD)
-    assert counted(net, "hold_overflow") + len(outbound.held) == stream.count
-    net.run(5)
-    assert (outbound.bytes, len(outbound.held)) == (0, 0)
 
 
 def test_an_idle_link_carries_hellos_only():

@@ -13,9 +13,9 @@ from scapy.layers.inet6 import IPv6, IPv6ExtHdrFragment, fragment6
 
 from fcprouterd.netmap.model import Match, Policy, SharedPrefix, VirtualLink
 from fcprouterd.protocol import report
+from fcprouterd.protocol.maps.match import Classifier
 from fcprouterd.protocol.maps.tables import Tables
 from fcprouterd.protocol.policy.disjoint import Planner
-from fcprouterd.protocol.policy.match import Classifier
 from fcprouterd.protocol.settings import Settings
 from fcprouterd.protocol.wire import ip
 from fcprouterd.protocol.wire import packet as wire

@@ -2,9 +2,8 @@
 
 import pytest
 
-from fcprouterd.protocol.forwarding import shortcuts
+from fcprouterd.protocol.forwarding import labels, shortcuts
 from fcprouterd.protocol.forwarding.steering import Forwarder
-from fcprouterd.protocol.link import labels
 from fcprouterd.protocol.settings import Settings
 from fcprouterd.protocol.wire import packet as wire
 from fcprouterd.sim.network import udp_frame
@@ -52,7 +51,8 @@ def test_a_label_from_the_neighbour_keeps_no_shortcut_alive(meaning):
         packet = wire.Packet(
             net["a"].maps.active.name, 1, 3, udp_frame("10.0.0.1", "10.0.0.3", b"x"), failed=failed
         )
-        out.carry(packet, wire.encode_header(packet, 7, define), packet.payload, net.now)
+        header = wire.encode_header(packet, 7, define)
+        out.link.sender.offer(shortcuts.parcel_of(header, packet.payload, 0, packet), net.now)
         net.send("a")
         net.run(0.01)
 
@@ -63,7 +63,7 @@ def test_a_label_from_the_neighbour_keeps_no_shortcut_alive(meaning):
     else:
         net.run(labels.KEPT_FOR)
     send((), False)
-    sent = [adjacency.sent for adjacency in net["b"].links.values() if adjacency.neighbour == "c"]
+    sent = [neighbour.sent for neighbour in net["b"].links.values() if neighbour.name == "c"]
     assert (sent, counted(net, "unknown_label")) == (([3, 2], 0) if meaning == "redefined" else ([3, 0], 1))
 
 
@@ -80,7 +80,7 @@ def test_a_new_map_moves_a_flow_that_had_a_shortcut():
     net.publish(map_of([("a", "b", 3), ("a", "b", 2)], revision=2))
     net.run(2)
     Stream(net, "a", "b", seconds=0.1).finish(0.1)
-    assert [adjacency.sent for adjacency in net["a"].links.values()] == [20, 20]
+    assert [neighbour.sent for neighbour in net["a"].links.values()] == [20, 20]
 
 
 def test_a_neighbour_cannot_grow_the_shortcuts_without_bound(monkeypatch):
@@ -89,7 +89,7 @@ def test_a_neighbour_cannot_grow_the_shortcuts_without_bound(monkeypatch):
     net.send("a", *[udp_frame("10.0.0.1", "10.0.0.2", b"x", ttl=ttl) for ttl in range(1, 100)])
     net.run(0.01)
     assert len(net.delivered) == 99
-    assert 0 < len(net["b"]._context.shortcuts.by_header) <= 10
+    assert 0 < len(net["b"].shortcuts.by_header) <= 10
 
 
 def test_a_shortcut_ends_when_the_neighbour_drops_its_map():

@@ -60,7 +60,7 @@ def test_removing_a_link_in_use_loses_nothing():
     stream = Stream(net, "a", "c", 5)
     net.publish(map_of(LADDER[1:], 2))
     stream.finish().assert_whole()
-    assert [adjacency.neighbour for adjacency in net["a"].links.values()] == ["x"]
+    assert [link.name for link in net["a"].links.values()] == ["x"]
 
 
 def test_a_new_router_takes_over_and_a_removed_one_is_shut_out():
@@ -90,7 +90,7 @@ def test_rotating_a_key_loses_nothing():
         net.run(0.1)
     for stream in streams:
         stream.finish().assert_whole()
-    assert link(net, "a", "b").keying.current.keys.peer == key_of("new").public
+    assert link(net, "a", "b").link.keying.current.keys.peer == key_of("new").public
     assert counted(net, "unverified") == 0
 
 

@@ -62,7 +62,7 @@ def test_a_peer_written_from_the_specification_gets_a_packet_delivered_once():
 
     def exchange(datagram, kind):
         router.from_wire(datagram, 0.0)
-        return [output for output in router.take() if isinstance(output, kind)]
+        return [output for output in router.take(0.0) if isinstance(output, kind)]
 
     def secret(purpose):
         return hmac.digest(a.agree(b.public), purpose + a.public + b.public, "sha256")
@@ -90,9 +90,9 @@ def test_a_peer_written_from_the_specification_gets_a_packet_delivered_once():
         assert exchange(b"\x13" + index + counter.to_bytes(4) + sealed, Deliver) == expected
 
     router.wake(0.01)
-    hello = next(out.data for out in router.take() if isinstance(out, Send) and out.data[0] == 0x13)
+    hello = next(out.data for out in router.take(0.0) if isinstance(out, Send) and out.data[0] == 0x13)
     assert hello[1:8] == b"\1\2\3\0\0\0\0"
-    assert struct.unpack_from(">BBQQ", noise.decrypt(hello[8:])) == (0x11, 0, 0, 2)
+    assert struct.unpack_from(">BBQQ", noise.decrypt(hello[8:])) == (0x31, 0, 0, 2)
 
 
 def test_unknown_extensions_are_carried_on_or_drop_the_packet_as_they_ask():
@@ -132,9 +132,9 @@ def test_nonsense_from_a_neighbour_harms_nobody_elses_traffic(samples):
     stream = Stream(net, "a", "c", 0.1)
     for name, changes in samples:
         data = changed(FROZEN[name][:8] + net["d"].maps.active.name + FROZEN[name][16:], changes, 999)
-        sequence = link(net, "d", "b").outbound.next
-        link(net, "d", "b").outbound.next += 1
-        session = link(net, "d", "b").keying.current.session
+        sequence = link(net, "d", "b").link.sender.next
+        link(net, "d", "b").link.sender.next += 1
+        session = link(net, "d", "b").link.keying.current.session
         net.inject("b", session.seal(struct.pack(">BBQQ", 0, 1, sequence, 0) + data))
     stream.finish(0.1).assert_whole()
     assert set(drops(net)) <= set(DROPS) and counted(net, "link_failures") == 0

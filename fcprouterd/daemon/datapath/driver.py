@@ -1,9 +1,6 @@
-"""Moves packets between the kernel and the protocol, and keeps the protocol's timer.
+"""The data path's sockets and devices, and what to do when the kernel refuses something.
 
-Each descriptor gets a bounded turn, so under overload the loop still comes round to hellos,
-acknowledgements, the other neighbours and the status socket. Nothing is queued here: what the kernel
-will not take is counted, and is the hold buffer's to send again. With the extension, native/turns.c takes
-the usual turns, and comes here for the rest.
+`turns` moves the packets. What the kernel will not take is counted, and is the link's to send again.
 """
 
 from __future__ import annotations
@@ -12,28 +9,27 @@ import asyncio
 import contextlib
 import ctypes
 import errno
-import math
+import gc
 from collections.abc import Callable, Mapping
 from functools import partial
 from time import monotonic
 from typing import Any, TypeVar
 
 from fcprouterd import native
-from fcprouterd.daemon.datapath import batches
-from fcprouterd.daemon.datapath.backlog import Backlog
+from fcprouterd.daemon.datapath import turns
+from fcprouterd.daemon.datapath.backlog import SocketBacklog
+from fcprouterd.daemon.datapath.batches import write_frames
 from fcprouterd.daemon.datapath.loop import Loop
+from fcprouterd.daemon.datapath.shedder import Shedder
 from fcprouterd.daemon.datapath.tun import Tun
-from fcprouterd.daemon.datapath.turns import BATCH, BATCH_BYTES, LINK_TURN, Plan, Sink, Source
-from fcprouterd.daemon.datapath.udp import READ_OVERHEAD, Address, Udp, merged
+from fcprouterd.daemon.datapath.udp import Address, Udp
 from fcprouterd.netmap.errors import FcpError
-from fcprouterd.protocol.outputs import Deliver, Event, Send
+from fcprouterd.protocol.outputs import Event, Send
 from fcprouterd.protocol.router import Router
 from fcprouterd.protocol.wire import segments
 
-STRANGER_BATCH = 16
-EMPTIED_BYTES = 16 << 20
+YOUNG_OBJECTS = 20_000  # or the collector would keep walking the held packets, which form no cycles
 RECONNECT_PAUSE = 0.02
-MAX_DATAGRAM = 8972
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _FULL = (errno.EAGAIN, errno.ENOBUFS, errno.ENOMEM)
@@ -76,14 +72,13 @@ class DataPath:
         self._tun = tun
         self._listen = listen
         self._mark = mark
-        self._on_event = on_event
         self._offloads = offloads
-        self._calls: Any = batches
+        parts: Any = turns
         self._why_python: str | None = "the configuration says `extension: false`"
         if extension:
             try:
-                self._calls, self._why_python = native.load(), None
-                router.use_extension(self._calls)
+                parts, self._why_python = native.load(), None
+                router.use_extension(parts)
             except FcpError as error:
                 self._why_python = str(error)
         self._listener = Udp.listen(listen, mark, offloads)
@@ -92,25 +87,26 @@ class DataPath:
         loop = asyncio.get_running_loop()
         assert isinstance(loop, Loop)
         self._poller = loop.poller
-        self._closed = False
-        takers = router.take_frames, router.take_datagrams, self._flush, self._not_sent, self._not_written
-        self._plan = Plan(self._poller.epoll, router.context, {}, {}, *takers)
+        self._turns: turns.Turns = parts.Turns(
+            *(self._poller, router.station, router.wires, router.shortcuts),
+            *(self._reconnect, self._not_sent, self._not_written, on_event, loop.report),
+        )
 
     def start(self) -> None:
         _keep_freed_memory()
-        self._poller.on_wake = self._wake
-        self._poller.serve = None if self._why_python else self._serve
+        gc.set_threshold(YOUNG_OBJECTS)
+        self._poller.serve = self._turns.serve
         self._watch_tun()
-        self._poller.watch(self._listener.socket.fileno(), self._read_strangers)
+        # Also neighbours that send from another address than the map's.
+        self._turns.watch(self._listener.socket.fileno(), self._listener.socket, None, lambda error: None)
         self._flush()
 
     def close(self) -> None:
-        self._closed = True
-        self._poller.wake_at, self._poller.serve = math.inf, None
+        self._turns.closed, self._poller.serve = True, None
         for peer in self._peers.values():
             self._disconnect(peer)
-        self._unwatch(self._tun.fd)
-        self._poller.unwatch(self._listener.socket.fileno())
+        self._turns.unwatch(self._tun.fd)
+        self._turns.unwatch(self._listener.socket.fileno())
         self._listener.socket.close()
 
     def describe(self) -> dict[str, Any]:
@@ -150,129 +146,41 @@ class DataPath:
 
     def replace_tun(self, tun: Tun) -> None:
         """The caller closes the old one afterwards."""
-        self._unwatch(self._tun.fd)
+        self._turns.unwatch(self._tun.fd)
         self._tun = tun
         self._watch_tun()
 
     # Reading
 
-    def _serve(self, end: float) -> list[tuple[int, int]]:
-        try:
-            ready: list[tuple[int, int]] = self._calls.serve(self._plan, end)
-        finally:
-            self._poller.wake_at = self._router.wake_at
-        return ready
-
-    def _read_tun(self, source: Source, now: float) -> None:
-        # What ends a rest is probably alone, so it goes on before a read that would find nothing.
-        alone = self._poller.rested
-        try:
-            frames, more = self._calls.read_frames(self._tun.fd, 1 if alone else BATCH, BATCH_BYTES)
-        except OSError:
-            source.failed()
-            return
-        self._router.take_frames(frames, now)
-        self._flush()
-        if not more:
-            source.backlog.emptied = True
-        elif not alone:
-            source.backlog.served(len(frames))
-
-    def _read_link(self, udp: Udp, peer: _Peer, source: Source, now: float) -> None:
-        alone, end = self._poller.rested, now + LINK_TURN
-        while True:
-            try:
-                arrivals, more = self._calls.receive(udp.socket, 1 if alone else BATCH, BATCH_BYTES)
-            except OSError:
-                source.failed()
-                return
-            for data, segment, tos in arrivals:
-                self._router.take_datagrams(data, now, segment, tos)
-            self._flush()
-            if alone or peer.udp is not udp:
-                return
-            if not more:
-                source.backlog.emptied = True
-                return
-            source.backlog.served(sum([len(arrival[0]) + READ_OVERHEAD for arrival in arrivals]))
-            if (now := monotonic()) > end:
-                return
-
-    def _read_strangers(self, now: float) -> None:
-        """And neighbours that send from another address than the map's."""
-        with contextlib.suppress(OSError):
-            arrivals, _ = self._calls.receive(self._listener.socket, STRANGER_BATCH, BATCH_BYTES)
-            for data, segment, tos in arrivals:
-                self._router.take_datagrams(data, now, segment, tos)
-        self._flush()
-
     def _watch_tun(self) -> None:
         tun, count = self._tun, partial(self._router.counters.drop, "tun_overload")
         # A read fails when the device has been deleted, and `replace_tun` follows.
-        source = Source(False, Backlog(self._limit_tun, tun.drops, count), partial(self._unwatch, tun.fd))
-        self._plan.sources[tun.fd] = source
-        self._poller.watch(tun.fd, partial(self._read_tun, source))
-        self._list_sinks()
+        backlog = Shedder(tun, lambda frames: self.run(partial(self._router.from_tun, frames)), count)
+        self._turns.watch(tun.fd, None, backlog, lambda error: self._turns.unwatch(tun.fd))
+        self._turns.tun, self._turns.joins = tun.fd, "uso" in tun.offloads
 
-    def _unwatch(self, fd: int) -> None:
-        if source := self._plan.sources.pop(fd, None):
-            source.backlog.close()
-            self._poller.unwatch(fd)
-
-    def _limit_tun(self, length: int | None) -> None:
-        """Empty the queue first, so that what has to go is counted."""
-        tun, frames = self._tun, []
-        with contextlib.suppress(OSError):
-            frames, _ = self._calls.read_frames(tun.fd, tun.queue, EMPTIED_BYTES)
-        tun.limit_queue(length)
-        self._router.counters.drop("tun_overload", len(frames[tun.queue :]))
-        self._router.take_frames(frames[: tun.queue], monotonic())
-        self._flush()
-
-    def _wake(self, now: float) -> None:
-        self._router.wake(now)
-        self._flush()
+    def _limit_link(self, peer: _Peer, udp: Udp, size: int | None) -> None:
+        """A neighbour that bounds what it has in flight keeps this queue short by itself."""
+        links = [known.link for tag in peer.links if (known := self._router.links.get(tag))]
+        udp.limit_queue(
+            None if all(link.sender.extended and link.receiver.sender_holds for link in links) else size
+        )
 
     # Writing
 
     def _flush(self) -> None:
-        router = self._router
-        while (outputs := router.take()) and not self._closed:
-            events = []
-            sends: list[Send] = []
-            for output in outputs:
-                if sends and (type(output) is not Send or output.link != sends[0].link):
-                    self._send(sends)
-                    sends = []
-                if type(output) is Send:
-                    sends.append(output)
-                elif type(output) is Deliver:
-                    self._deliver(output.frames)
-                elif type(output) is Event:
-                    events.append(output)
-            if sends:
-                self._send(sends)
-            for event in events:  # last, since a handler may call into the router
-                self._on_event(event)
-        if not self._closed:
-            self._poller.wake_at = router.wake_at
+        self._turns.flush(monotonic())
 
-    def _send(self, sends: list[Send]) -> None:
-        """All are for one link."""
-        peer = self._by_link.get(sends[0].link)
+    def _reconnect(self, tag: bytes, sends: int) -> None:
+        """There is something to send on a link that has no socket."""
+        peer = self._by_link.get(tag)
         if peer is None:
             return  # its endpoint is still being resolved
-        if peer.udp is None and (now := monotonic()) >= peer.connect_at:
+        if (now := monotonic()) >= peer.connect_at:
             self._connect(peer, now)
-        udp = peer.udp
-        if udp is None:
-            self._router.counters.drop("send_failed", len(sends))
-            self._blame(peer, monotonic())
-            return
-        if udp.gso and len(sends) > 1:
-            sends = merged(sends)
-        if refused := self._calls.send(udp.socket, sends, udp.ipv6, udp.gso):
-            self._not_sent(refused)
+        if peer.udp is None:
+            self._router.counters.drop("send_failed", sends)
+            self._blame(peer, now)
 
     def _not_sent(self, refused: list[tuple[Send, int]]) -> None:
         peer = self._by_link[refused[0][0].link]
@@ -281,7 +189,7 @@ class DataPath:
             if error == errno.EIO and udp and gso and send.segment:
                 udp.gso = False  # the route or the interface cannot segment
                 self._list_sinks()
-                self._send([send])
+                self._turns.transmit([send])
             else:
                 self._router.counters.drop("send_failed")
                 self._send_failed(peer, error, monotonic())
@@ -290,24 +198,18 @@ class DataPath:
         if error in _FULL or (error in _TOO_LARGE and self._read_mtu(peer, now)):
             return
         if error == errno.EMSGSIZE:
-            return  # a probe for a size that the path does not have
+            return  # a probe for a size that the interface does not have, or ICMP about an earlier one
         self._blame(peer, now)
         if error in (errno.ENETUNREACH, errno.EADDRNOTAVAIL, errno.EINVAL, errno.ENODEV):
             # A connected socket keeps its source address, which may be gone.
             self._disconnect(peer)
             peer.connect_at = now + RECONNECT_PAUSE
 
-    def _deliver(self, frames: list[bytes]) -> None:
-        if len(frames) > 1 and "uso" in self._tun.offloads and (burst := self._calls.join(frames)):
-            frames = [burst]
-        if refused := self._calls.write_frames(self._tun.fd, frames):
-            self._not_written(refused)
-
     def _not_written(self, frames: list[tuple[bytes, int]]) -> None:
         for frame, error in frames:
             # An older kernel does not take every kind of burst.
             pieces = segments.split(frame) if error == errno.EINVAL else []
-            refused = len(self._calls.write_frames(self._tun.fd, pieces)) if pieces else 1
+            refused = len(write_frames(self._tun.fd, pieces)) if pieces else 1
             self._router.counters.drop("tun_refused", refused)
 
     # Sockets
@@ -324,37 +226,30 @@ class DataPath:
             peer.connect_at = now + RECONNECT_PAUSE
             return
         count = partial(self._router.counters.drop, "link_overload")
-        source = Source(True, Backlog(udp.limit_queue, udp.drops, count), partial(self._heard_icmp, peer))
-        self._plan.sources[udp.socket.fileno()] = source
-        self._poller.watch(udp.socket.fileno(), partial(self._read_link, udp, peer, source))
+        backlog = SocketBacklog(partial(self._limit_link, peer, udp), udp.drops, count)
+        self._turns.watch(udp.socket.fileno(), udp.socket, backlog, partial(self._heard_icmp, peer))
         self._list_sinks()
         self._read_mtu(peer, now)
 
     def _disconnect(self, peer: _Peer) -> None:
         if peer.udp:
-            self._unwatch(peer.udp.socket.fileno())
+            self._turns.unwatch(peer.udp.socket.fileno())
             peer.udp.socket.close()
             peer.udp = None
             self._list_sinks()
 
-    def _heard_icmp(self, peer: _Peer) -> None:
-        self._blame(peer, monotonic())
-        self._flush()
+    def _heard_icmp(self, peer: _Peer, error: int) -> None:
+        if error != errno.EMSGSIZE:  # "fragmentation needed" is no fault, and the link finds its own size
+            self._blame(peer, monotonic())
 
     def _list_sinks(self) -> None:
-        sinks = self._plan.sinks
-        sinks.clear()
-        sinks[None] = Sink(self._tun.fd, False, "uso" in self._tun.offloads)
-        for tag, peer in self._by_link.items():
-            if udp := peer.udp:
-                sinks[tag] = Sink(udp.socket.fileno(), udp.ipv6, udp.gso)
+        udps = {tag: peer.udp for tag, peer in self._by_link.items()}
+        self._turns.sinks = {tag: (udp.socket, udp.ipv6, udp.gso) for tag, udp in udps.items() if udp}
 
     def _read_mtu(self, peer: _Peer, now: float) -> bool:
         """Return whether the limit has changed."""
         largest = peer.udp and peer.udp.largest_datagram()
         if not largest:
             return False
-        changes = [
-            self._router.set_largest_datagram(tag, min(largest, MAX_DATAGRAM), now) for tag in peer.links
-        ]
+        changes = [self._router.set_largest_datagram(tag, largest, now) for tag in peer.links]
         return any(changes)

@@ -13,8 +13,7 @@ from pathlib import Path
 from fcprouterd.netmap.errors import FcpError
 
 DEVICE = "/dev/net/tun"
-QUEUE = 1024  # frames
-SHORTEST_QUEUE = 64
+QUEUE = 4096  # frames
 
 _TUNSETIFF, _TUNSETOFFLOAD, _TUNSETVNETLE = 0x400454CA, 0x400454D0, 0x400454DC
 _SIOCSIFTXQLEN = 0x8943
@@ -45,8 +44,7 @@ class Tun:
             os.close(self.fd)
             raise
         self.offloads: tuple[str, ...] = self._ask_for_offloads() if offloads else ()
-        self.queue = QUEUE
-        self.limit_queue(None)
+        self._lengthen_queue()
 
     def close(self) -> None:
         """The device goes with its last descriptor, and its addresses and routes with it."""
@@ -54,11 +52,9 @@ class Tun:
             os.close(self.fd)
             self.fd = -1
 
-    def limit_queue(self, frames: int | None) -> None:
-        """The kernel discards what no longer fits, and does not count it."""
-        self.queue = QUEUE if frames is None else min(max(frames, SHORTEST_QUEUE), QUEUE)
+    def _lengthen_queue(self) -> None:
         with contextlib.suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
-            fcntl.ioctl(sock, _SIOCSIFTXQLEN, struct.pack("16si20x", self.name.encode(), self.queue))
+            fcntl.ioctl(sock, _SIOCSIFTXQLEN, struct.pack("16si20x", self.name.encode(), QUEUE))
 
     def drops(self) -> int:
         # Not /sys, which may show another namespace.

@@ -10,25 +10,24 @@ import contextlib
 import errno
 import socket
 import struct
-from itertools import groupby
 
 from fcprouterd.daemon.datapath.batches import UDP_SEGMENT
 from fcprouterd.netmap.errors import FcpError
-from fcprouterd.protocol.outputs import Send
 
 Address = tuple[str, int]
 
 BUFFER = 4 << 20
 LISTENER_BUFFER = 1 << 20
 SHORTEST_QUEUE = 512 << 10
-READ_OVERHEAD = 768  # about what the kernel charges to a buffer for each read, beyond its bytes
+MAX_DATAGRAM = 8972
 
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_MEMINFO = 32, 33, 55
-_IP_MTU_DISCOVER, _IP_MTU, _IP_FREEBIND = 10, 14, 15
-_IPV6_MTU_DISCOVER, _IPV6_MTU = 23, 24
+_IP_MTU_DISCOVER, _IP_RECVERR, _IP_FREEBIND = 10, 11, 15
+_IPV6_MTU_DISCOVER, _IPV6_RECVERR = 23, 25
 _PMTUDISC_PROBE = 3  # set DF, and ignore what ICMP claims about the path
 UDP_GRO = 104
 
+_EXTENDED_ERROR = struct.Struct("8xI")  # its `ee_info` has the MTU
 _MEMINFO = struct.Struct("32xI")  # the ninth number counts drops
 
 
@@ -54,7 +53,7 @@ class Udp:
     def __init__(self, local: Address, mark: int, buffer: int, offloads: bool) -> None:
         self.family = _family(local[0])
         self.ipv6 = self.family == socket.AF_INET6
-        self._buffer = buffer
+        self._buffer, self._mark, self._host = buffer, mark, local[0]
         self.socket = sock = socket.socket(self.family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
         try:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
@@ -105,11 +104,23 @@ class Udp:
         return udp
 
     def largest_datagram(self) -> int | None:
-        with contextlib.suppress(OSError):
-            if self.ipv6:
-                return self.socket.getsockopt(socket.IPPROTO_IPV6, _IPV6_MTU) - 48
-            return self.socket.getsockopt(socket.IPPROTO_IP, _IP_MTU) - 28
-        return None
+        """What the interface takes. IP_MTU would give the path's MTU, which any ICMP can lower.
+
+        So a second socket starts a datagram that is too large, and reads the MTU from the refusal. It is
+        corked, and never leaves the host.
+        """
+        errors = (socket.IPPROTO_IPV6, _IPV6_RECVERR) if self.ipv6 else (socket.IPPROTO_IP, _IP_RECVERR)
+        try:
+            with Udp((self._host, 0), self._mark, SHORTEST_QUEUE, False).socket as sock:
+                sock.setsockopt(*errors, 1)
+                sock.connect(self.socket.getpeername())
+                with contextlib.suppress(OSError):
+                    return sock.send(bytes(MAX_DATAGRAM), socket.MSG_MORE)
+                control = sock.recvmsg(0, 512, socket.MSG_ERRQUEUE)[1]
+        except OSError:
+            return None
+        error = next(value for level, kind, value in control if (level, kind) == errors)
+        return int(_EXTENDED_ERROR.unpack_from(error)[0]) - (48 if self.ipv6 else 28)
 
     def limit_queue(self, size: int | None) -> None:
         """In bytes of the kernel's memory, of which it grants twice what is asked."""
@@ -122,14 +133,3 @@ class Udp:
                 _MEMINFO.unpack(self.socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size))[0]
             )
         return 0
-
-
-def merged(sends: list[Send]) -> list[Send]:
-    """Lay single datagrams of one size and TOS end to end, for the kernel to take in one pass."""
-    result = []
-    for (size, tos), group in groupby(sends, lambda send: (not send.segment and len(send.data), send.tos)):
-        run = list(group)
-        if size and len(run) > 1:
-            run = [Send(run[0].link, b"".join([send.data for send in run]), size, tos)]
-        result += run
-    return result

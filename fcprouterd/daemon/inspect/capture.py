@@ -17,7 +17,7 @@ from msgspec import Meta
 
 from fcprouterd.netmap.errors import FcpError, quote
 from fcprouterd.protocol.counters import Drop
-from fcprouterd.protocol.link.adjacency import Adjacency
+from fcprouterd.protocol.forwarding.neighbour import Neighbour
 from fcprouterd.protocol.maps.held import Maps
 from fcprouterd.protocol.router import Router
 from fcprouterd.protocol.wire import packet as wire
@@ -54,11 +54,11 @@ class _Reader(Stream):
     def full(self) -> bool:
         return self._size >= self._limit
 
-    def wants(self, direction: str, link: Adjacency, data: bytes) -> bool:
+    def wants(self, direction: str, link: Neighbour, data: bytes) -> bool:
         wanted = self.wanted
         return (
             wanted.direction in (direction, "inout")
-            and (not wanted.neighbours or link.neighbour in wanted.neighbours)
+            and (not wanted.neighbours or link.name in wanted.neighbours)
             and (not wanted.detoured or any(data[6:8]))  # the lengths of the two lists
         )
 
@@ -78,7 +78,7 @@ class Captures:
     def start(self, wanted: Capture) -> Stream:
         if len(self._readers) >= MAX_CAPTURES:
             raise FcpError(f"{MAX_CAPTURES} captures are running already; end one")
-        neighbours = {link.neighbour for link in self._router.links.values()}
+        neighbours = {link.name for link in self._router.links.values()}
         if unknown := wanted.neighbours - neighbours:
             known = ", ".join(sorted(neighbours)) or "none"
             raise FcpError(f"this router has no neighbour {quote(min(unknown))}; it has {known}")
@@ -96,7 +96,7 @@ class Captures:
     def _own_name(self) -> str | None:
         return next((tables.me.name for tables in self._router.maps.newest_first() if tables.me), None)
 
-    def _tap(self, direction: str, link: Adjacency, data: bytes) -> None:
+    def _tap(self, direction: str, link: Neighbour, data: bytes) -> None:
         record = None
         for reader in self._readers:
             if not reader.wants(direction, link, data):
@@ -110,7 +110,7 @@ class Captures:
                 "time": round(time.time(), 6),
                 "direction": direction,
                 "router": self._own_name(),
-                "neighbour": link.neighbour,
+                "neighbour": link.name,
                 "ordinal": link.ordinal,
                 "length": len(data),
                 "names": names_in(data, self._router.maps),

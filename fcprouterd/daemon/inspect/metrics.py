@@ -30,7 +30,11 @@ LINK_GAUGES = (  # metric, field of `links`, scale, help
     ("rtt_seconds", "rtt_ms", 1e-3, "Smoothed round-trip time"),
     ("loss_ratio", "loss", 1, "Share of datagrams lost"),
     ("datagram_size_bytes", "datagram_size", 1, "Largest datagram that the underlay is known to carry"),
-    ("held_bytes", "held_bytes", 1, "Bytes that wait for an acknowledgement"),
+    ("held_bytes", "held_bytes", 1, "Bytes that the link has not yet let go"),
+    ("rate_bytes_per_second", "rate_bps", 1 / 8, "What the link delivered in its last round trip"),
+    ("paced", "paced", 1, "1 if the link limits its rate"),
+    ("queue_bytes", "queue_bytes", 1, "Bytes that wait to be sent"),
+    ("queue_delay_seconds", "queue_ms", 1e-3, "How long packets lately waited to be sent"),
 )
 POLICY_COUNTERS = {
     "packets": "Packets that entered here under the policy",
@@ -88,8 +92,8 @@ def _of_links(links: list[dict[str, Any]]) -> Iterator[Metric]:
             if link[field] is not None:
                 gauge.add_metric(labels, link[field] * scale)
         yield gauge
-    for field in ("sent", "received"):
-        counter = CounterMetricFamily(f"fcp_link_{field}", f"Packets {field}", labels=names)
+    for field, unit in (("sent", "Packets"), ("received", "Packets"), ("resent", "Datagrams")):
+        counter = CounterMetricFamily(f"fcp_link_{field}", f"{unit} {field}", labels=names)
         for labels, link in labelled:
             counter.add_metric(labels, link[field])
         yield counter

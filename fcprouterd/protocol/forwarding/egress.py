@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 
 from fcprouterd.protocol.context import Context
 from fcprouterd.protocol.counters import Drop
 from fcprouterd.protocol.forwarding.identifiers import Checker, Identifiers
-from fcprouterd.protocol.forwarding.shortcuts import Homeward
+from fcprouterd.protocol.forwarding.shortcuts import Shortcut
 from fcprouterd.protocol.maps.held import Maps
 from fcprouterd.protocol.maps.tables import Tables
 from fcprouterd.protocol.outputs import Deliver
@@ -19,8 +18,6 @@ MAX_ADDRESSES = 16_384
 
 
 class Egress:
-    __slots__ = ("__dict__", "_context")  # for native/fields.h
-
     def __init__(
         self, context: Context, maps: Maps, identifiers: Identifiers, also_ours: Callable[[bytes], bool]
     ) -> None:
@@ -56,18 +53,13 @@ class Egress:
         counts = self._context.counters.counts
         counts["egress_packets"] += len(frames)
         counts["egress_bytes"] += len(packet.payload) - ip.VNET * len(frames)
-        self._write(frames)
-
-    def shortcut(self, packet: Packet) -> Homeward | None:
-        """A way to deliver more packets like this one."""
-        checker = self._checkers.get((packet.map, packet.ingress))
-        if checker is None:
-            return None
-        congested = packet.tos & ip.ECN_MASK == ip.CE
-        return Homeward(math.inf, checker.is_new, self._ours, self._write, packet.ttl, congested)
-
-    def _write(self, frames: list[bytes]) -> None:
         self._context.outbox.append(Deliver(frames))
+
+    def shortcut(self, packet: Packet, shortcut: Shortcut) -> Shortcut | None:
+        """Make it a way to deliver more packets like this one."""
+        shortcut.checker, shortcut.ours = self._checkers.get((packet.map, packet.ingress)), self._ours
+        shortcut.ttl, shortcut.congested = packet.ttl, packet.tos & ip.ECN_MASK == ip.CE
+        return shortcut if shortcut.checker else None
 
     def origins(self, packet: Packet) -> Iterator[tuple[Tables, int]]:
         """The packet's ingress under each held map that has it, the packet's own map first."""

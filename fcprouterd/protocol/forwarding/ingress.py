@@ -9,7 +9,9 @@ from dataclasses import dataclass
 from fcprouterd.protocol.context import Context
 from fcprouterd.protocol.counters import Drop
 from fcprouterd.protocol.forwarding.identifiers import Identifiers, Stamper
-from fcprouterd.protocol.forwarding.shortcuts import Homeward, Onward
+from fcprouterd.protocol.forwarding.neighbour import Neighbour
+from fcprouterd.protocol.forwarding.shortcuts import Shortcut, Shortcuts
+from fcprouterd.protocol.link.liveness import UP
 from fcprouterd.protocol.maps.held import Maps
 from fcprouterd.protocol.maps.prefixes import PrefixTable
 from fcprouterd.protocol.maps.tables import Tables
@@ -17,11 +19,10 @@ from fcprouterd.protocol.paths import FLOWS
 from fcprouterd.protocol.policy.fragments import Fragments
 from fcprouterd.protocol.policy.gateway import Gateway, Rule
 from fcprouterd.protocol.wire import ip
+from fcprouterd.protocol.wire.glance import flow_key, lane_of
 from fcprouterd.protocol.wire.packet import IP, MAX_SPARE_IDENTIFIERS, Packet
 
 MAX_FLOWS = 16_384
-MAX_RUN = 64  # frames in one packet
-MAX_RUN_BYTES = 60_000
 
 
 @dataclass(slots=True)
@@ -38,6 +39,7 @@ class Flow:
     key: bytes | None
     rule: Rule | None = None
     used: bool = False  # a flow of one packet is not worth a shortcut
+    way: bytes = b""  # the link that it last took
 
 
 class Ingress:
@@ -45,14 +47,18 @@ class Ingress:
         self,
         context: Context,
         maps: Maps,
+        links: dict[bytes, Neighbour],
+        shortcuts: Shortcuts,
         identifiers: Identifiers,
         gateway: Gateway,
         forward: Callable[[Packet, float], bytes | None],
-        shortcut: Callable[[Packet, bytes, float], Onward | Homeward | None],
+        shortcut: Callable[[Packet, bytes, float], Shortcut | None],
         refuse: Callable[[str, bytes, float], None],
     ) -> None:
         self._context = context
         self._maps = maps
+        self._links = links
+        self._shortcuts = shortcuts
         self._identifiers = identifiers
         self._gateway = gateway
         self._forward = forward
@@ -75,7 +81,7 @@ class Ingress:
         counts = self._context.counters.counts
         counts["ingress_packets"] += len(frames)
         counts["ingress_bytes"] += sum(map(len, frames)) - ip.VNET * len(frames)
-        flows, flow_key = self._flows, ip.flow_key
+        flows = self._flows
         run: list[bytes] = []
         running: Flow | None = None
         size = most = 0
@@ -98,7 +104,8 @@ class Ingress:
                 continue
             if flow:
                 running, run, size = flow, [frame], len(frame)
-                most = min(MAX_RUN, MAX_RUN_BYTES // size) if size <= flow.largest else 1
+                way = self._links.get(flow.way)
+                most = self._shortcuts.run_limit(size, flow.largest, way.link.sender if way else None)
         if running:
             self._launch(running, run, now)
 
@@ -107,10 +114,13 @@ class Ingress:
         self._stamp(packet, self._stampers(self._maps.by_name[packet.map], packet.egress))
 
     def _launch(self, flow: Flow, frames: list[bytes], now: float) -> None:
-        shortcuts = self._context.shortcuts
-        shortcut = shortcuts.by_flow.get(flow.key)
+        shortcuts, last = self._shortcuts, self._links.get(flow.way)
+        shortcut = shortcuts.by_flow.get(flow.key or b"")
         if shortcut and now <= shortcut.until:
-            shortcuts.launch(shortcut, frames, now)
+            shortcuts.launch(shortcut, b"".join(frames), len(frames), now)
+            return
+        if last and last.condition == UP and last.link.sender.refuses(lane_of(frames[0]), now):
+            self._context.counters.drop("congestion", len(frames))
             return
         if flow.rule:
             frames = flow.rule.admit(frames, self._refuse, now)
@@ -129,11 +139,11 @@ class Ingress:
         if flow.rule:
             for copy in self._gateway.apply(flow.rule, tables, packet, now):
                 self._forward(copy, now)
-        elif (way := self._forward(packet, now)) and flow.used and flow.key:
-            found = self._shortcut(packet, way, now)
-            if isinstance(found, Onward):
-                stamps = tuple(stamper.stamp for stamper in flow.stampers)
-                shortcuts.by_flow[flow.key] = found._replace(stamps=stamps, largest=flow.largest)
+        elif way := self._forward(packet, now):
+            flow.way = way
+            if flow.used and flow.key and (found := self._shortcut(packet, way, now)):
+                found.stampers, found.largest = flow.stampers, flow.largest
+                shortcuts.by_flow[flow.key] = found
         flow.used = True
 
     def _stamp(self, packet: Packet, stampers: list[Stamper]) -> None:
@@ -177,7 +187,7 @@ class Ingress:
         if key is not None:
             if len(self._flows) >= MAX_FLOWS:
                 self._flows.clear()
-                self._context.shortcuts.by_flow.clear()
+                self._shortcuts.by_flow.clear()
             self._flows[key] = flow
         return flow
 

@@ -1,152 +1,198 @@
 """Decisions kept, so that the next packet like the last is not decoded and routed again (thesis 2.5).
 
-* A shortcut only repeats what `switch` did to an earlier packet with the same header, from the same
-  link, or of the same flow from the TUN. Its packets are numbered, held and checked for copies as any other.
-* Whoever changes what `forward` reads calls `forget`: maps, settings, exits, a link's condition, its
+* A shortcut only repeats what `switch` did to an earlier packet: one of the same flow from the TUN, or with
+  the same header from the same link, whether it came in by that link or is being rescued from it. Its
+  packets are numbered, held and checked for copies as any other.
+* Whoever changes what the decision read calls a `forget`: maps, settings, exits, a link's condition, its
   neighbour's maps, its labels. What lapses by itself is in `until`.
 * Whatever is unusual has no shortcut, and goes the long way each time.
-
-native/shortcuts.c is the twin of `key_of`, `Shortcuts.follow` and `Shortcuts.launch`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Final
 
-from fcprouterd.protocol.counters import Counters
-from fcprouterd.protocol.wire import ip
-from fcprouterd.protocol.wire.packet import (
-    EXTENSION,
-    FIXED,
-    LABEL,
-    MAX_PAYLOAD,
-    PORTABLE,
-    SPARE_IDENTIFIERS,
-    Packet,
-)
+from fcprouterd.protocol.forwarding.identifiers import Checker, Stamper
+from fcprouterd.protocol.link.parcel import Parcel
+from fcprouterd.protocol.link.sender import Sender
+from fcprouterd.protocol.link.station import NEVER, Station
+from fcprouterd.protocol.outputs import Deliver
+from fcprouterd.protocol.wire.glance import flow_key, frames_for, header_key, header_like, lane_of
+from fcprouterd.protocol.wire.ip import VNET
+from fcprouterd.protocol.wire.packet import MAX_PAYLOAD, UNHELD
 
-MAX_SHORTCUTS = 16_384
-MAX_KEY = 512
-
-_COUNT = 2
-_IDENTIFIER = slice(20, 36)
-_BYTES = [bytes([value]) for value in range(256)]
+MAX_SHORTCUTS: Final = 16_384
+MAX_RUN: Final = 64  # frames in one packet
+MAX_RUN_BYTES: Final = 60_000
+_VNET: Final[int] = VNET
+_MAX_PAYLOAD: Final[int] = MAX_PAYLOAD
+_UNHELD: Final[int] = UNHELD
 
 
-class Onward(NamedTuple):
-    """Send it on a link."""
+class Shortcut:
+    """With a sender it sends, with a checker it delivers, and with neither it leaves a packet where it is."""
 
-    until: float
-    carry: Callable[[Packet, bytes, bytes, float], None]
-    model: Packet  # as forwarding left it, with no payload
-    header: bytes  # as it goes on the link, but for the spare identifiers at its end
-    detoured: bool
-    stamps: tuple[Callable[[], bytes], ...] = ()  # at the ingress
-    largest: int = 0  # frame, at the ingress
-
-
-class Homeward(NamedTuple):
-    """Deliver it."""
-
-    until: float
-    is_new: Callable[[bytes, float], bool | None]
-    ours: set[bytes]  # destinations that have passed the egress's check
-    deliver: Callable[[list[bytes]], None]
-    ttl: int
-    congested: bool
+    def __init__(self, consulted: list[bytes]) -> None:
+        self.consulted = consulted  # the links whose state decided it
+        self.until = NEVER
+        self.sender: Sender | None = None
+        self.model: object = None  # the packet as forwarding left it, with no payload
+        self.header = b""  # as it goes on the link, but for the spare identifiers at its end
+        self.detoured = False
+        self.stampers: list[Stamper] = []  # at the ingress
+        self.largest = 0  # frame, at the ingress
+        self.checker: Checker | None = None
+        self.ours: set[bytes] | None = None  # destinations that have passed the egress's check
+        self.ttl = 0
+        self.congested = False
 
 
-def key_of(tag: bytes, data: bytes) -> tuple[bytes, int, int] | None:
-    """All of a header that decides its way, and where its spare identifiers and its payload start."""
-    if len(data) < FIXED.size or data[1] & PORTABLE:
-        return None
-    spare_at = FIXED.size + 2 * (data[6] + data[7]) + (2 if data[1] & LABEL else 0)
-    payload_at = spare_at + (data[36] << 8 | data[37])
-    size, count = len(data) - payload_at, data[_COUNT]
-    if not (0 < size <= MAX_PAYLOAD and count and size % count == 0 and payload_at <= MAX_KEY):
-        return None
-    while spare_at < payload_at:
-        if spare_at + EXTENSION.size > payload_at:
-            return None
-        kind, length = EXTENSION.unpack_from(data, spare_at)
-        spare_at += EXTENSION.size
-        if kind == SPARE_IDENTIFIERS:
-            break
-        spare_at += length
-    if spare_at > payload_at:
-        return None
-    return tag + data[:_COUNT] + data[_COUNT + 1 : 20] + data[36:spare_at], spare_at, payload_at
-
-
-def packet_like(model: Packet, header: bytes, payload: bytes, now: float) -> Packet:
-    """The packet that the long way would have held."""
-    packet = model.copy()
-    packet.count, packet.identifier = header[_COUNT], header[_IDENTIFIER]
-    packet.spare_identifiers = header[len(header) - len(model.spare_identifiers) :]
-    packet.payload, packet.taken_at = payload, now
-    return packet
+def parcel_of(header: bytes, payload: bytes, lane: int, model: object) -> Parcel:
+    return Parcel(header, payload, header[2], header[4], lane, not header[1] & _UNHELD, model)
 
 
 class Shortcuts:
-    def __init__(self, counters: Counters) -> None:
-        self.counts = counters.counts
-        self.drops = counters.drops
-        self.by_flow: dict[bytes | None, Onward] = {}  # some of the ingress's flows
-        self.by_header: dict[bytes, Onward | Homeward] = {}
+    def __init__(self, station: Station, long_way: Callable[[list[bytes], float], None]) -> None:
+        self._station = station
+        self._long_way = long_way
+        self.by_flow: dict[bytes, Shortcut] = {}  # some of the ingress's flows
+        self.by_header: dict[bytes, Shortcut] = {}
+        self.by_rescue: dict[bytes, Shortcut] = {}
+
+    # Keeping and forgetting
+
+    def new(self, consulted: list[bytes]) -> Shortcut:
+        return Shortcut(consulted)
 
     def forget(self) -> None:
-        self.by_flow.clear()
-        self.by_header.clear()
+        self.by_flow, self.by_header, self.by_rescue = {}, {}, {}
 
-    def keep(self, tag: bytes, data: bytes, spare: int, shortcut: Onward | Homeward) -> None:
+    def forget_link(self, tag: bytes) -> None:
+        """Those that use the link or avoid it."""
+        for table in (self.by_flow, self.by_header, self.by_rescue):
+            for key in [key for key, shortcut in table.items() if tag in shortcut.consulted]:
+                del table[key]
+
+    def forget_from(self, tag: bytes) -> None:
+        """Those for what comes in by the link."""
+        for key in [key for key in self.by_header if key.startswith(tag)]:
+            del self.by_header[key]
+
+    def keep(self, tag: bytes, data: bytes, spare: int, shortcut: Shortcut) -> None:
         """`spare` is how many bytes of spare identifiers were read from this header."""
-        found = key_of(tag, data)
-        if found and found[2] - found[1] == spare:
-            if len(self.by_header) >= MAX_SHORTCUTS:
-                self.by_header.clear()
-            self.by_header[found[0]] = shortcut
+        self._keep(self.by_header, tag, data, spare, shortcut)
 
-    def launch(self, shortcut: Onward, frames: list[bytes], now: float) -> None:
-        """Send a run of frames from the TUN."""
-        _, carry, model, header, detoured, stamps, _ = shortcut
-        header = header[:_COUNT] + _BYTES[len(frames)] + header[_COUNT + 1 : 20] + stamps[0]() + header[36:]
-        for stamp in stamps[1:]:
-            header += stamp()
-        carry(model, header, b"".join(frames), now)
-        if detoured:
-            self.counts["detoured"] += len(frames)
+    def keep_rescue(self, tag: bytes, why: int, header: bytes, spare: int, shortcut: Shortcut) -> None:
+        shortcut.consulted.append(tag)
+        self._keep(self.by_rescue, tag + why.to_bytes(1, "big"), header, spare, shortcut)
+
+    def _keep(
+        self, table: dict[bytes, Shortcut], prefix: bytes, data: bytes, spare: int, kept: Shortcut
+    ) -> None:
+        found = header_key(prefix, data)
+        if found is not None and found[2] - found[1] == spare:
+            if len(table) >= MAX_SHORTCUTS:
+                table.clear()
+            table[found[0]] = kept
+
+    # From the TUN
+
+    def from_tun(self, frames: list[bytes], now: float) -> None:
+        """Consecutive frames of one flow and one size travel as one packet."""
+        keys = [flow_key(frame) for frame in frames]
+        done = at = packets = size = 0
+        while at < len(frames):
+            key, frame = keys[at], frames[at]
+            shortcut = None if key is None else self.by_flow.get(key)
+            if shortcut is None or now > shortcut.until or (len(frame) > shortcut.largest and not frame[1]):
+                at += 1
+            elif done < at:
+                self._long_way(frames[done:at], now)  # it may end the shortcut, so look again
+                done = at
+            else:
+                at += 1
+                if at < len(frames) and keys[at] == key:
+                    end = min(
+                        len(frames), done + self.run_limit(len(frame), shortcut.largest, shortcut.sender)
+                    )
+                    while at < end and keys[at] == key and len(frames[at]) == len(frame):
+                        at += 1
+                self.launch(shortcut, frame if at == done + 1 else b"".join(frames[done:at]), at - done, now)
+                packets, size, done = packets + at - done, size + (at - done) * (len(frame) - _VNET), at
+        self._station.counts["ingress_packets"] += packets
+        self._station.counts["ingress_bytes"] += size
+        if done < at:
+            self._long_way(frames[done:], now)
+
+    def run_limit(self, size: int, largest: int, sender: Sender | None) -> int:
+        """How many frames of this size may travel as one packet. Only the ingress can split a run."""
+        most = MAX_RUN_BYTES if sender is None else min(MAX_RUN_BYTES, sender.longest_run())
+        return max(1, min(MAX_RUN, most // size)) if size <= largest else 1
+
+    def launch(self, shortcut: Shortcut, payload: bytes, count: int, now: float) -> None:
+        sender, lane = shortcut.sender, lane_of(payload)
+        assert sender is not None
+        if sender.refuses(lane, now):
+            self._station.drops["congestion"] += count
+            return
+        stampers = shortcut.stampers
+        identifier = stampers[0].stamp()
+        spare = b"".join([stamper.stamp() for stamper in stampers[1:]]) if len(stampers) > 1 else b""
+        self._send(shortcut, header_like(shortcut.header, count, identifier, spare), payload, lane, now)
+
+    # From a link
 
     def follow(self, tag: bytes, data: bytes, now: float) -> int:
-        """Pass on a packet from a link, and return its count. With no shortcut, do nothing and return 0."""
-        found = key_of(tag, data)
-        shortcut = found and self.by_header.get(found[0])
-        if not found or not shortcut or now > shortcut.until:
+        """Pass on a packet, and return its count. With no shortcut, do nothing and return 0."""
+        found = header_key(tag, data)
+        if found is None:
             return 0
-        _, spare_at, payload_at = found
-        count, counts = data[_COUNT], self.counts
-        if isinstance(shortcut, Onward):
-            header = shortcut.header
-            header = (
-                header[:_COUNT] + _BYTES[count] + header[_COUNT + 1 : 20] + data[_IDENTIFIER] + header[36:]
-            )
-            shortcut.carry(shortcut.model, header + data[spare_at:payload_at], data[payload_at:], now)
-            counts["transit_packets"] += count
-            if shortcut.detoured:
-                counts["detoured"] += count
+        key, spare_at, payload_at = found
+        shortcut, count, size = self.by_header.get(key), data[2], len(data) - payload_at
+        if (
+            shortcut is None
+            or now > shortcut.until
+            or not (0 < size <= _MAX_PAYLOAD and count)
+            or size % count
+        ):
+            return 0
+        station, checker, ours = self._station, shortcut.checker, shortcut.ours
+        if checker is None or ours is None:
+            header = header_like(shortcut.header, count, data[20:36], data[spare_at:payload_at])
+            payload = data[payload_at:]
+            self._send(shortcut, header, payload, lane_of(payload), now)
+            station.counts["transit_packets"] += count
             return count
-
-        _, is_new, ours, deliver, ttl, congested = shortcut
-        frames = ip.frames_of(data[payload_at:], count)
-        if not ours.issuperset(map(ip.destination_of, frames)):
-            return 0
-        new = is_new(data[_IDENTIFIER], now)
+        frames = frames_for(ours, data, payload_at, count, shortcut.ttl, shortcut.congested)
+        new = None if frames is None else checker.is_new(data[20:36], now)
         if new is None:
             return 0
         if new:
-            deliver([ip.patched(frame, ttl, congested) for frame in frames])
-            counts["egress_packets"] += count
-            counts["egress_bytes"] += len(data) - payload_at - ip.VNET * count
+            station.outbox.append(tuple.__new__(Deliver, (frames,)))
+            station.counts["egress_packets"] += count
+            station.counts["egress_bytes"] += size - _VNET * count
         else:
-            self.drops["duplicate"] += count
+            station.drops["duplicate"] += count
         return count
+
+    def redirect(self, tag: bytes, why: int, parcel: Parcel, now: float) -> bool | None:
+        """Rescue a packet, and return whether it has left its link. With no shortcut, return None."""
+        header = parcel.header
+        found = header_key(tag + why.to_bytes(1, "big"), header)
+        shortcut = None if found is None else self.by_rescue.get(found[0])
+        if found is None or shortcut is None or now > shortcut.until:
+            return None
+        if shortcut.sender is None:
+            return False
+        header = header_like(shortcut.header, parcel.count, header[20:36], header[found[1] :])
+        self._send(shortcut, header, parcel.payload, parcel.lane, now)
+        self._station.counts["rescued"] += parcel.count
+        return True
+
+    def _send(self, shortcut: Shortcut, header: bytes, payload: bytes, lane: int, now: float) -> None:
+        sender = shortcut.sender
+        assert sender is not None
+        sender.offer(parcel_of(header, payload, lane, shortcut.model), now)
+        if shortcut.detoured:
+            self._station.counts["detoured"] += header[2]

@@ -13,7 +13,7 @@ from typing import Protocol
 
 from fcprouterd.protocol.counters import Counters, Drop
 from fcprouterd.protocol.forwarding.translate import in_ids, in_tags, make_portable
-from fcprouterd.protocol.link.liveness import DOWN, admits
+from fcprouterd.protocol.link.liveness import DOWN, SILENT, SUSPECT, UP
 from fcprouterd.protocol.maps.held import Maps
 from fcprouterd.protocol.maps.tables import Tables
 from fcprouterd.protocol.paths import OverBudget
@@ -21,6 +21,13 @@ from fcprouterd.protocol.settings import Settings
 from fcprouterd.protocol.wire.packet import LAST_RESORT, RETRY, Packet
 
 HERE = b""
+
+
+def admits(condition: int, flags: int) -> bool:
+    """Whether a packet with these flags may take a link in this condition."""
+    if condition == SUSPECT:
+        return bool(flags & RETRY)
+    return condition == UP or (condition == SILENT and bool(flags & LAST_RESORT))
 
 
 class LinkState(Protocol):
@@ -53,6 +60,8 @@ class Forwarder:
         self.links = links
         self.exits: set[bytes] = set()  # tags of this router's virtual links that are up
         self.settings = settings
+        self.consulted: list[bytes] = []  # the links whose state the last decision read
+        self.decisions = 0
         self._counters = counters or Counters()
 
     def decide(self, packet: Packet, payer: Hashable = None, now: float = 0.0) -> bytes:
@@ -60,6 +69,8 @@ class Forwarder:
 
         The packet is portable, or under a map in `maps.by_name`.
         """
+        self.consulted = []
+        self.decisions += 1
         try:
             if packet.portable:
                 return self._follow(packet, payer, now)
@@ -69,18 +80,21 @@ class Forwarder:
 
     def blame(self, packet: Packet, tag: bytes, *, surely: bool) -> None:
         """Write into a packet that was already sent that its link has failed, or is suspect."""
-        if names := packet.portable:
-            if surely:
-                packet.portable = replace(names, failed=(*names.failed, tag), route=())
-            else:
-                packet.portable = replace(names, suspect=(*names.suspect, tag), route=())
-            return
-        packet.route = ()
-        link = self.maps.by_name[packet.map].index.link_ids[tag]
-        if surely:
-            packet.failed += (link,)
+        self.recall(packet)
+        if (names := packet.portable) and surely:
+            packet.portable = replace(names, failed=(*names.failed, tag))
+        elif names:
+            packet.portable = replace(names, suspect=(*names.suspect, tag))
+        elif surely:
+            packet.failed += (self.maps.by_name[packet.map].index.link_ids[tag],)
         else:
-            packet.suspect += (link,)
+            packet.suspect += (self.maps.by_name[packet.map].index.link_ids[tag],)
+
+    def recall(self, packet: Packet) -> None:
+        """A packet that was already sent is to be decided again. Its route starts at the next router."""
+        packet.route = ()
+        if packet.portable:
+            packet.portable = replace(packet.portable, route=())
 
     def _steer(self, packet: Packet, tables: Tables, payer: Hashable, now: float) -> bytes | None:
         """Figure 2.1, under one map. Leaves the rest of the path in `packet.route`; None is no path."""
@@ -100,6 +114,7 @@ class Forwarder:
             if tag in self.exits:
                 return HERE
             link = self.links.get(tag)
+            self.consulted.append(tag)
             if link is None or link.condition == DOWN:
                 packet.failed += path[:1]
             elif not admits(link.condition, packet.flags):

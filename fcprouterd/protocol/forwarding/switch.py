@@ -13,10 +13,12 @@ from fcprouterd.protocol.forwarding import trace
 from fcprouterd.protocol.forwarding.egress import Egress
 from fcprouterd.protocol.forwarding.identifiers import Identifiers
 from fcprouterd.protocol.forwarding.ingress import Ingress
-from fcprouterd.protocol.forwarding.shortcuts import Homeward, Onward
-from fcprouterd.protocol.forwarding.steering import HERE, Forwarder
+from fcprouterd.protocol.forwarding.neighbour import Neighbour
+from fcprouterd.protocol.forwarding.shortcuts import Shortcut, Shortcuts
+from fcprouterd.protocol.forwarding.steering import HERE, Forwarder, admits
 from fcprouterd.protocol.forwarding.translate import make_portable
-from fcprouterd.protocol.link.adjacency import Adjacency
+from fcprouterd.protocol.link.owner import ANEW, FAILED, SUSPECTED
+from fcprouterd.protocol.link.parcel import Parcel
 from fcprouterd.protocol.maps.held import Maps
 from fcprouterd.protocol.maps.tables import Tables
 from fcprouterd.protocol.outputs import Deliver
@@ -29,11 +31,33 @@ ICMP_RATE = 100.0  # a second, for each neighbour and for the TUN
 ICMP_BURST = 100.0
 MAX_TRACES = 4096
 
-Tap = Callable[[str, Adjacency, bytes], None]  # "in" or "out", the link, the packet with its label spelt out
+Tap = Callable[[str, Neighbour, bytes], None]  # "in" or "out", the link, the packet with its label spelt out
+
+
+def _packet_in(parcel: Parcel) -> Packet:
+    """The packet that the long way would have held, from a shortcut's model of it."""
+    assert isinstance(parcel.model, Packet)
+    packet, header = parcel.model.copy(), parcel.header
+    packet.count, packet.tos, packet.identifier, packet.payload = (
+        header[2],
+        header[4],
+        header[20:36],
+        parcel.payload,
+    )
+    if not packet.unknown:  # or it had no shortcut, and they are not last
+        packet.spare_identifiers = header[len(header) - len(packet.spare_identifiers) :]
+    return packet
 
 
 class Switch:
-    def __init__(self, context: Context, maps: Maps, links: dict[bytes, Adjacency]) -> None:
+    def __init__(
+        self,
+        context: Context,
+        maps: Maps,
+        links: dict[bytes, Neighbour],
+        shortcuts: Shortcuts,
+        identifiers: Identifiers,
+    ) -> None:
         self._context = context
         self._counts = context.counters.counts
         self._maps = maps
@@ -41,24 +65,33 @@ class Switch:
         self._icmp_limits: dict[Hashable, Bucket] = {}
         self._traces: dict[int, None] = {}
         self.tap: Tap | None = None
-        self.identifiers = Identifiers(context)
+        self._shortcuts = shortcuts
+        self.identifiers = identifiers
         self.forwarder = Forwarder(maps, links, context.settings, context.counters)
         self.gateway = Gateway(context, maps, self.launch)
         self.ingress = Ingress(
-            context, maps, self.identifiers, self.gateway, self.forward, self.shortcut, self._refuse
+            context,
+            maps,
+            links,
+            shortcuts,
+            identifiers,
+            self.gateway,
+            self.forward,
+            self.shortcut,
+            self._refuse,
         )
         self.egress = Egress(context, maps, self.identifiers, self.ingress.is_extra_source)
 
     def reset(self) -> None:
         """The maps or the settings have changed."""
         self.forwarder.settings = self._context.settings
-        self._context.shortcuts.forget()
+        self._shortcuts.forget()
         self._icmp_limits.clear()
         self.ingress.reset()
         self.egress.reset()
         self.gateway.reset()
 
-    def receive(self, packet: Packet, link: Adjacency, now: float) -> bytes | None:
+    def receive(self, packet: Packet, link: Neighbour, now: float) -> bytes | None:
         if self.tap:
             self.tap("in", link, wire.encode_header(packet) + packet.payload)
         if packet.kind == wire.TRACE:
@@ -71,7 +104,6 @@ class Switch:
 
     def forward(self, packet: Packet, now: float, came_by: bytes | None = None) -> bytes | None:
         """Return the link or HERE if a shortcut may do the same again, and otherwise None."""
-        packet.taken_at = now
         terms = packet.map, packet.policy
         try:
             tag = self.forwarder.decide(packet, came_by, now)
@@ -87,39 +119,53 @@ class Switch:
         except Drop as drop:
             self._drop(drop.reason, packet, came_by, now)
             return None
-        usual = packet.kind == wire.IP and not (packet.portable or packet.unknown or self.tap)
-        return (
-            tag
-            if usual and terms == (packet.map, packet.policy) and self._context.settings.shortcuts
-            else None
-        )
+        return tag if self._is_usual(packet, terms) else None
 
-    def shortcut(self, packet: Packet, way: bytes, now: float) -> Onward | Homeward | None:
+    def shortcut(self, packet: Packet, way: bytes, now: float) -> Shortcut | None:
         """`way` is what `forward` has just returned for the packet."""
-        return self.egress.shortcut(packet) if way == HERE else self._links[way].shortcut(packet, now)
+        consulted = self.forwarder.consulted
+        if not self._context.settings.shortcuts:
+            return None
+        if way == HERE:
+            return self.egress.shortcut(packet, self._shortcuts.new(consulted))
+        return self._links[way].shortcut(packet, self._context.settings.labels, consulted, now)
 
     def launch(self, packet: Packet, now: float) -> None:
         """Send a packet of the router's own."""
         self.ingress.stamp(packet)
         self.forward(packet, now)
 
-    def rescue(self, link: Adjacency, packet: Packet, surely: bool, now: float) -> bool:
+    def rescue(self, link: Neighbour, parcel: Parcel, why: int, now: float) -> bool:
         """Forward a held packet again, with its link as a failure. False: its best way is still that link."""
+        packet = _packet_in(parcel)
+        terms, spare, tag = (packet.map, packet.policy), len(packet.spare_identifiers), link.tag
+        self.forwarder.consulted = []
         try:
-            if not packet.portable and packet.map not in self._maps.by_name:
-                self._readdress(packet)
-            self.forwarder.blame(packet, link.tag, surely=surely)
-            tag = self.forwarder.decide(packet, None, now)
-            if tag == link.tag:
-                return False
-            self._counts["rescued"] += packet.count
-            if tag == HERE:
+            if why != SUSPECTED or not admits(link.condition, packet.flags):
+                if not packet.portable and packet.map not in self._maps.by_name:
+                    self._readdress(packet)
+                if why == ANEW:
+                    self.forwarder.recall(packet)
+                else:
+                    self.forwarder.blame(packet, tag, surely=why == FAILED)
+                tag = self.forwarder.decide(packet, None, now)
+            if stays := why != ANEW and tag == link.tag:
+                found: Shortcut | None = self._shortcuts.new(self.forwarder.consulted)
+            elif tag == HERE:
+                self._counts["rescued"] += packet.count
                 self._arrive(packet, now)
+                return True
             else:
+                self._counts["rescued"] += packet.count
                 self._send(packet, self._links[tag], now)
+                found = self.shortcut(packet, tag, now)
         except Drop as drop:
-            self._drop(drop.reason, packet, None, now)
-        return True
+            if not parcel.copy:
+                self._drop(drop.reason, packet, None, now)
+            return True
+        if found and self._context.settings.shortcuts and self._is_usual(packet, terms):
+            self._shortcuts.keep_rescue(link.tag, why, parcel.header, spare, found)
+        return not stays
 
     def trace(self, tables: Tables, egress: int, policy: Policy | None, now: float) -> int:
         token = int.from_bytes(self._context.random_bytes(6))  # only routers on the path may answer
@@ -136,8 +182,13 @@ class Switch:
         self.launch(packet, now)
         return token
 
-    def _send(self, packet: Packet, link: Adjacency, now: float) -> None:
-        link.send(packet, now)
+    def _is_usual(self, packet: Packet, terms: tuple[bytes, bytes]) -> bool:
+        """Whether a shortcut may repeat what was done. `terms` are the map and policy that it came with."""
+        plain = packet.kind == wire.IP and not (packet.portable or packet.unknown or self.tap)
+        return plain and terms == (packet.map, packet.policy)
+
+    def _send(self, packet: Packet, link: Neighbour, now: float) -> None:
+        link.send(packet, self._context.settings.labels, now)
         if packet.failed or packet.suspect:
             self._counts["detoured"] += packet.count
         if self.tap:

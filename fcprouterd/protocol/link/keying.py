@@ -10,34 +10,31 @@
 from __future__ import annotations
 
 import hmac
-import math
 import struct
 from collections import deque
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
-from fcprouterd.netmap.model import TAG_SIZE
 from fcprouterd.protocol.bucket import Bucket
-from fcprouterd.protocol.context import Context
 from fcprouterd.protocol.counters import Drop
 from fcprouterd.protocol.link.datagram import INITIATION, RESPONSE
 from fcprouterd.protocol.link.session import Session
-from fcprouterd.protocol.outputs import Send
+from fcprouterd.protocol.link.station import NEVER, Station
 from fcprouterd.protocol.wire.noise import HandshakeError, Initiator, KeyPair, Responder, TransportKeys
 
-MAC_SIZE = 16
-LINK_TAG = slice(4, 4 + TAG_SIZE)
-REKEY_AFTER_DATAGRAMS = 1 << 28
-REJECT_AFTER_DATAGRAMS = (1 << 32) - (1 << 24)  # the margin is more than a link sends between two checks
+MAC_SIZE: Final = 16
+TAG_START: Final = 4
+TAG_END: Final = 12
+REKEY_AFTER_DATAGRAMS: Final = 1 << 28
+REJECT_AFTER_DATAGRAMS: Final = (1 << 32) - (1 << 24)  # with room for what is sent between checks
 
-FIRST_RETRY = 0.1
-LAST_RETRY = 1.0
-MAX_ATTEMPTS = 4  # unanswered initiations kept, so that a round trip may outlast a retry
-MAX_SESSIONS = 4  # pending, and again activated
-MIN_LIFETIME = 600.0
-ANSWER_RATE = 20  # initiations a second
+FIRST_RETRY: Final = 0.1
+LAST_RETRY: Final = 1.0
+MAX_ATTEMPTS: Final = 6  # unanswered initiations kept, so that a round trip may outlast a retry
+MAX_SESSIONS: Final = 6  # pending, and again activated
+MIN_LIFETIME: Final = 600.0
+ANSWER_RATE: Final = 20  # initiations a second
 
-_PAYLOAD = struct.Struct(">8sI")  # epoch, index
+_PAYLOAD: Final = struct.Struct(">8sI")  # epoch, index
 
 
 class Keys(NamedTuple):
@@ -49,34 +46,34 @@ class Keys(NamedTuple):
         return self.own.public, self.peer
 
 
-@dataclass(slots=True, eq=False)
 class Slot:
     """What an index in a datagram points to: an unanswered initiation, then a session."""
 
-    index: int
-    link: bytes
-    keys: Keys
-    born: float
-    initiator: Initiator | None = None
-    session: Session | None = None
-    peer_epoch: bytes = b""
-    pending: bool = True
+    def __init__(self, index: int, link: bytes, keys: Keys, born: float) -> None:
+        self.index = index
+        self.link = link
+        self.keys = keys
+        self.born = born
+        self.initiator: Initiator | None = None
+        self.session: Session | None = None
+        self.peer_epoch = b""
+        self.pending = True
 
 
 class Keying:
-    def __init__(self, context: Context, slots: dict[int, Slot], network: str, tag: bytes) -> None:
-        self._context = context
+    def __init__(self, station: Station, slots: dict[int, Slot], tag: bytes, prologue: bytes) -> None:
+        self._station = station
         self._slots = slots
         self._tag = tag
-        self._prologue = b"fcp link 1\0" + network.encode() + b"\0" + tag
-        self._epoch = context.random_bytes(8)  # tells the neighbour that this end has lost its state
+        self._prologue = prologue
+        self._epoch = station.random_bytes(8)  # tells the neighbour that this end has lost its state
         self._allowed: list[Keys] = []
         self._attempts: list[Slot] = []
         self._pending: list[Slot] = []
         self._activated: list[Slot] = []
         self._seen: deque[bytes] = deque(maxlen=64)
         self._answers = Bucket(ANSWER_RATE, ANSWER_RATE)
-        self._retry_at = -math.inf
+        self._retry_at = -NEVER
         self._retries = 0
         self.current: Slot | None = None
 
@@ -89,11 +86,10 @@ class Keying:
                 self._discard(slot)
 
     def hurry(self) -> None:
-        self._retry_at, self._retries = -math.inf, 0
+        self._retry_at, self._retries = -NEVER, 0
 
-    def wake(self, now: float, silent: bool) -> float:
+    def wake(self, rekey_after: float, timeout: float, silent: bool, now: float) -> float:
         """Expire sessions, and start a handshake if one is wanted. Return when to look again."""
-        rekey_after = self._context.settings.rekey_after
         for slot in self._activated[:]:
             assert slot.session
             if (
@@ -107,10 +103,10 @@ class Keying:
             patience = rekey_after * (1 if current.keys.own.public < current.keys.peer else 1.25)
             if now - current.born < patience and current.session.sent < REKEY_AFTER_DATAGRAMS:
                 self._retries = 0
-                return math.inf
+                return NEVER
         if now >= self._retry_at:
             self._initiate(self._allowed[0 if current else self._retries % len(self._allowed)], now)
-            self._retry_at = now + min(FIRST_RETRY * 2 ** min(self._retries, 8), LAST_RETRY)
+            self._retry_at = now + max(min(FIRST_RETRY * (1 << min(self._retries, 8)), LAST_RETRY), timeout)
             self._retries += 1
         return self._retry_at
 
@@ -126,7 +122,7 @@ class Keying:
             raise Drop("handshake_limit")
         self._seen.append(mac)
         try:
-            responder = Responder(keys.own, self._prologue, signed[LINK_TAG.stop :])
+            responder = Responder(keys.own, self._prologue, signed[TAG_END:])
             if responder.peer != keys.peer or len(responder.payload) < _PAYLOAD.size:
                 raise Drop("bad_handshake")
             index = self._free_index()
@@ -134,9 +130,9 @@ class Keying:
         except HandshakeError:
             raise Drop("bad_handshake") from None
         peer_index = self._establish(Slot(index, self._tag, keys, now), responder.payload, transport)
-        self._context.outbox.append(Send(self._tag, bytes([RESPONSE]) + peer_index.to_bytes(3) + message))
+        self._station.send(self._tag, bytes([RESPONSE]) + peer_index.to_bytes(3) + message, 0, 0)
 
-    def finish(self, slot: Slot, datagram: bytes) -> Session:
+    def finish(self, slot: Slot, datagram: bytes, now: float) -> Session:
         """Take a response. The caller sends a hello under the session, to activate it at the far end."""
         if slot.initiator is None:
             raise Drop("replayed")
@@ -148,8 +144,12 @@ class Keying:
             raise Drop("bad_handshake")
         slot.initiator = None
         self._attempts.remove(slot)
+        # More sessions from the same spell of retries would push out the one that is in use.
+        for other in self._attempts[:]:
+            self._discard(other)
+        self._retry_at = max(self._retry_at, now + 2 * (now - slot.born) + FIRST_RETRY)
         self._establish(slot, payload, transport)
-        assert slot.session
+        assert slot.session is not None
         return slot.session
 
     def activate(self, slot: Slot) -> None:
@@ -160,7 +160,7 @@ class Keying:
                 self._discard(other)
         self._keep(self._activated, slot, MAX_SESSIONS)
         self.current = slot
-        self._context.counters.count("handshakes")
+        self._station.counts["handshakes"] += 1
 
     def _initiate(self, keys: Keys, now: float) -> None:
         slot = Slot(self._free_index(), self._tag, keys, now)
@@ -168,28 +168,28 @@ class Keying:
         try:
             slot.initiator = Initiator(keys.own, self._ephemeral(), keys.peer, self._prologue, payload)
         except HandshakeError:
-            self._context.counters.drop("bad_handshake")
+            self._station.drops["bad_handshake"] += 1
             return
         self._keep(self._attempts, slot, MAX_ATTEMPTS)
         signed = bytes([INITIATION, 0, 0, 0]) + self._tag + slot.initiator.message
-        self._context.outbox.append(Send(self._tag, signed + self._mac(keys, signed, True)))
+        self._station.send(self._tag, signed + self._mac(keys, signed, True), 0, 0)
 
     def _establish(self, slot: Slot, payload: bytes, transport: TransportKeys) -> int:
         slot.peer_epoch, number = _PAYLOAD.unpack_from(payload)
         peer_index: int = number & 0xFFFFFF
-        slot.session = self._context.new_session(transport, peer_index)
+        slot.session = Session(transport, peer_index)
         self._keep(self._pending, slot, MAX_SESSIONS)
         return peer_index
 
     def _mac(self, keys: Keys, data: bytes, sending: bool) -> bytes:
-        key = self._context.secrets.derive(b"fcp initiation 1", keys.own, keys.peer, sending=sending)
+        key = self._station.secrets.derive(b"fcp initiation 1", keys.own, keys.peer, sending=sending)
         return hmac.digest(key, data, "sha256")[:MAC_SIZE]
 
     def _ephemeral(self) -> KeyPair:
-        return KeyPair(self._context.random_bytes(32))
+        return KeyPair(self._station.random_bytes(32))
 
     def _free_index(self) -> int:
-        while (index := int.from_bytes(self._context.random_bytes(3))) in self._slots:
+        while (index := int.from_bytes(self._station.random_bytes(3))) in self._slots:
             pass
         return index
 

@@ -5,37 +5,36 @@ The state is the first row of STATES whose fact holds. Forwarding sees only its 
 * UP: use it.
 * SUSPECT: it probably works. Steer round it, but try it when nothing else reaches the destination.
 * SILENT: it probably does not. Try it only when the suspect links do not reach either: the neighbour
-  may be stalled, or the link repaired an instant ago.
+  may be stalled, the link repaired an instant ago, or its first handshake still under way.
 * DOWN: nothing can be sent.
 
 A link that keeps failing is held down when it returns, for a time that doubles with each failure.
+`watch` is what notices the facts.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Final
 
-from fcprouterd.protocol.wire.packet import LAST_RESORT, RETRY
+UP: Final = 0
+SUSPECT: Final = 1
+DOWN: Final = 2
+SILENT: Final = 3
 
-UP, SUSPECT, DOWN, SILENT = range(4)
-
-FLAP_HALF_LIFE = 10.0
-FREE_FLAPS = 2.0
-FIRST_HOLD_DOWN = 0.25
-LONGEST_HOLD_DOWN = 5.0
-
-
-def admits(condition: int, flags: int) -> bool:
-    """Whether a packet with these flags may take a link in this condition."""
-    if condition == SUSPECT:
-        return bool(flags & RETRY)
-    return condition == UP or (condition == SILENT and bool(flags & LAST_RESORT))
+PATIENCE: Final = 1.0  # how long a link may be silent before packets with no other path stop waiting for it
+YOUTH: Final = 2.5  # the same for a link that has just been made
+FLAP_HALF_LIFE: Final = 10.0
+FREE_FLAPS: Final = 2.0
+FIRST_HOLD_DOWN: Final = 0.25
+LONGEST_HOLD_DOWN: Final = 5.0
 
 
 class Liveness:
-    def __init__(self, now: float) -> None:
+    def __init__(self, young: bool, now: float) -> None:
         self.carrier = True
         self.keyed = False  # a session is current, and has carried a hello
+        self.young = young
         self.new = True  # it has not worked yet under these keys
         self.hears = False
         self.is_heard = False
@@ -44,35 +43,49 @@ class Liveness:
         self.suspicion = ""
         self.held_down = False
         self.held_until = now
-        self.down_since: float | None = now
+        self.working = False
+        self.down_since = now
         self._flaps = 0.0
         self._flapped_at = now
-        self.state, self.reason, self.condition = "down", "no handshake", DOWN
+        self.state, self.reason, self.condition = "down", "no handshake", SILENT if young else DOWN
+
+    def is_dead(self) -> bool:
+        return self.condition == DOWN
 
     def settle(self, now: float) -> bool:
         """Bring the state in line with the facts. Return whether it changed."""
         working = self.carrier and self.keyed and self.hears and self.is_heard
-        if working and self.down_since is not None:
-            self.down_since = None
-            self.given_up = self.new = False
-            if (excess := self._flaps_at(now) - FREE_FLAPS) > 0:
-                self.held_until = now + min(FIRST_HOLD_DOWN * 2 ** min(excess, 8), LONGEST_HOLD_DOWN)
-        elif not working and self.down_since is None:
+        if working and not self.working:
+            self.given_up = self.new = self.young = False
+            self.hold_down(now)
+        elif self.working and not working:
             self.down_since = now
-            self._flaps, self._flapped_at = self._flaps_at(now) + 1, now
-        self.new |= not self.keyed
+            self.flap(now)
+        self.working = working
+        self.new = self.new or not self.keyed
         self.held_down = now < self.held_until
-        before = self.state, self.reason
-        self.state, reason, self.condition = next(row[1:] for row in STATES if row[0](self))
-        self.reason = reason or self.suspicion
-        return (self.state, self.reason) != before
+        before = self.state, self.reason, self.condition
+        for holds, state, reason, condition in STATES:
+            if holds(self):
+                self.state, self.reason, self.condition = state, reason or self.suspicion, condition
+                break
+        return (self.state, self.reason, self.condition) != before
+
+    def flap(self, now: float) -> None:
+        self._flaps, self._flapped_at = self._flaps_at(now) + 1, now
+
+    def hold_down(self, now: float) -> None:
+        excess = self._flaps_at(now) - FREE_FLAPS
+        if excess > 0:
+            self.held_until = now + min(FIRST_HOLD_DOWN * 2.0 ** min(excess, 8.0), LONGEST_HOLD_DOWN)
 
     def _flaps_at(self, now: float) -> float:
         return float(self._flaps * 0.5 ** ((now - self._flapped_at) / FLAP_HALF_LIFE))
 
 
-STATES: tuple[tuple[Callable[[Liveness], bool], str, str, int], ...] = (
+STATES: Final[tuple[tuple[Callable[[Liveness], bool], str, str, int], ...]] = (
     (lambda link: not link.carrier, "down", "no carrier", DOWN),
+    (lambda link: not link.keyed and link.young, "down", "no handshake", SILENT),
     (lambda link: not link.keyed, "down", "no handshake", DOWN),
     (lambda link: link.given_up and not link.hears, "down", "silent", DOWN),
     (lambda link: link.given_up, "down", "one-way", DOWN),

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from typing import Final
+
 from fcprouterd.protocol.link.session import Session
 
-HALF_LIFE = 5.0
+LOSS_HALF_LIFE: Final = 5.0
 
 
 class LossMeter:
@@ -24,7 +26,7 @@ class LossMeter:
 
     def read(self, session: Session, now: float) -> None:
         if session is self._session:
-            kept = 0.5 ** ((now - self._read_at) / HALF_LIFE)
+            kept = 0.5 ** ((now - self._read_at) / LOSS_HALF_LIFE)
             self._expected = self._expected * kept + session.expected - self._mark[0]
             self._opened = self._opened * kept + session.opened - self._mark[1]
         self._session, self._mark, self._read_at = session, (session.expected, session.opened), now

@@ -27,23 +27,50 @@ class Session:
         self.sent = counter + 1
         return OUTER.pack(self._address, counter) + self._encrypt(nonce(counter), frame, None)
 
-    def seal_pieces(self, packet: bytes, size: int, sequence: int, ack: int) -> bytes:
-        """Cut a packet into pieces of `size` bytes, and lay their datagrams end to end."""
+    def seal_pieces(
+        self, header: bytes, payload: bytes, size: int, first: int, word: int, start: int, stop: int
+    ) -> bytes:
+        """Cut a packet into pieces of `size` bytes, and lay the datagrams of some of them end to end."""
+        packet = header + payload
         pieces = -(-len(packet) // size)
         encrypt, address, outer, frame = self._encrypt, self._address, OUTER.pack, FRAME.pack
-        counter = self.sent
-        self.sent += pieces
         parts = []
-        for number in range(pieces):
-            plain = (
-                frame(number, pieces, sequence + number, ack) + packet[number * size : (number + 1) * size]
-            )
-            parts.append(outer(address, counter + number))
-            parts.append(encrypt(nonce(counter + number), plain, None))
+        for counter, number in enumerate(range(start, stop), self.sent):
+            plain = frame(number, pieces, first + number, word) + packet[number * size : (number + 1) * size]
+            parts.append(outer(address, counter))
+            parts.append(encrypt(nonce(counter), plain, None))
+        self.sent += stop - start
         return b"".join(parts)
 
-    def open(self, counter: int, datagram: bytes) -> bytes:
-        """Return the frame, or raise Drop and change nothing."""
+    def read(self, data: bytes, at: int, segment: int) -> tuple[int, int, int, int, bytes, int]:
+        """Open the datagram at `at`, and those after it for as long as they are its packet's next pieces.
+
+        Returns the first frame's four fields, the bytes of all, and how many datagrams that was.
+        Raises Drop and changes nothing if the first is not sound.
+        """
+        address, counter = OUTER.unpack_from(data, at)
+        frame = self._open(counter, data[at : at + segment])
+        number, pieces, sequence, word = FRAME.unpack_from(frame)
+        if number + 1 >= pieces or counter + 1 != self.expected or len(frame) == FRAME.size:
+            return number, pieces, sequence, word, frame[FRAME.size :], 1
+        decrypt, outer, head, starts = self._decrypt, OUTER.pack, FRAME.pack, data.startswith
+        parts, body = [frame[FRAME.size :]], FRAME.size
+        for step in range(1, min(pieces - number, (1 << 32) - counter, (1 << 64) - sequence)):
+            at += segment
+            if not starts(outer(address, counter + step), at):
+                break
+            try:
+                frame = decrypt(nonce(counter + step), data[at + 8 : at + segment], None)
+            except InvalidTag:
+                break
+            if len(frame) <= body or frame[:body] != head(number + step, pieces, sequence + step, word):
+                break
+            parts.append(frame[body:])
+        self.expected += len(parts) - 1
+        self.opened += len(parts) - 1
+        return number, pieces, sequence, word, b"".join(parts), len(parts)
+
+    def _open(self, counter: int, datagram: bytes) -> bytes:
         expected = self.expected
         if counter < expected and (counter not in self._skipped or counter < expected - REPLAY_WINDOW):
             raise Drop("replayed")
@@ -63,29 +90,3 @@ class Session:
             if len(self._skipped) > 2 * REPLAY_WINDOW:
                 self._skipped = {old for old in self._skipped if old >= counter - REPLAY_WINDOW}
         return frame
-
-    def open_following(self, frame: bytes, data: bytes, at: int, segment: int) -> list[bytes]:
-        """The pieces that come next after `frame`, for as long as the datagrams from `at` are just those.
-
-        `frame` is from the datagram before `at`. Whatever ends the run is left for `open`.
-        """
-        number, pieces, sequence, ack = FRAME.unpack_from(frame)
-        address, _ = OUTER.unpack_from(data, at - segment)
-        decrypt, outer, head, starts = self._decrypt, OUTER.pack, FRAME.pack, data.startswith
-        first, offset, body = self.expected, sequence - number, FRAME.size
-        following = []
-        for counter in range(first, min(first + pieces - number - 1, 1 << 32)):
-            if not starts(outer(address, counter), at):
-                break
-            try:
-                frame = decrypt(nonce(counter), data[at + 8 : at + segment], None)
-            except InvalidTag:
-                break
-            number += 1
-            if len(frame) <= body or frame[:body] != head(number, pieces, offset + number, ack):
-                break
-            following.append(frame[body:])
-            at += segment
-        self.expected += len(following)
-        self.opened += len(following)
-        return following

@@ -6,26 +6,27 @@ up, when large datagrams keep going missing, and now and then while the size is 
 
 from __future__ import annotations
 
-import math
+from typing import Final
 
-DEFAULT_CEILING = 1452  # 1500 less the IPv6 and UDP headers
-SMALLEST = 512
-LADDER = (1472, 1452, 1422, 1392, 1372, 1332, 1252, 1232, 972, SMALLEST)
-ROUNDS = 4
-SHORT_PAUSE, LONG_PAUSE = 0.05, 1.0  # after a search that took one probe, and after a longer one
-RETRY_AFTER = 30.0
+from fcprouterd.protocol.link.station import NEVER
+
+DEFAULT_CEILING: Final = 1452  # 1500 less the IPv6 and UDP headers
+SMALLEST: Final = 512
+LADDER: Final = (1472, 1452, 1422, 1392, 1372, 1332, 1252, 1232, 972, SMALLEST)
+SEARCH_ROUNDS: Final = 4
+SHORT_PAUSE: Final = 0.05  # after a search that took one probe
+LONG_PAUSE: Final = 1.0
+RETRY_AFTER: Final = 30.0
 
 
 class Size:
-    __slots__ = ("__dict__", "due", "size")  # for native/fields.h
-
     def __init__(self) -> None:
         self.ceiling = self.size = DEFAULT_CEILING
         self.searching = False
-        self.due = math.inf
+        self.due = NEVER
         self._round = 0
         self._best = 0
-        self._paused_until = -math.inf
+        self._paused_until = -NEVER
 
     def limit(self, ceiling: int, now: float) -> bool:
         """Take what the local interface allows. Return whether that has changed."""
@@ -52,7 +53,7 @@ class Size:
         """When `due`: the sizes to try now."""
         if not self.searching:
             self.search(now)
-        if self._round == ROUNDS:
+        if self._round == SEARCH_ROUNDS:
             self._end(now)
             return []
         self._round += 1
@@ -64,4 +65,4 @@ class Size:
         self.size = self._best or self.size
         self.searching = False
         self._paused_until = now + (SHORT_PAUSE if self._round <= 1 else LONG_PAUSE)
-        self.due = math.inf if self.size == self.ceiling else now + RETRY_AFTER
+        self.due = NEVER if self.size == self.ceiling else now + RETRY_AFTER

@@ -7,8 +7,8 @@ from functools import cached_property
 
 from fcprouterd.netmap.model import Link, NetworkMap, Policy
 from fcprouterd.protocol.maps.index import MapIndex
+from fcprouterd.protocol.maps.match import Classifier
 from fcprouterd.protocol.paths import Graph, Paths
-from fcprouterd.protocol.policy.match import Classifier
 from fcprouterd.protocol.settings import Settings
 from fcprouterd.protocol.wire.noise import KeyPair
 from fcprouterd.protocol.wire.packet import Packet

@@ -1,6 +1,6 @@
 """Policies, applied at the ingress (thesis chapter 3; Zhu, Gritter and Cheriton's feedback-based routing).
 
-`match` and `fragments` find a packet's policy, and `gateway` applies it. `disjoint` finds two routes,
+`maps.match` and `fragments` find a packet's policy, and `gateway` applies it. `disjoint` finds two routes,
 `monitor` chooses between them by the `probes` that it sends. Later routers only keep a detour within
-the policy's constraints, which is `forward`'s work.
+the policy's constraints, which is `steering`'s work.
 """

@@ -17,7 +17,7 @@ PLAIN = bytes(VNET)
 
 ICMP, TCP, UDP, ICMP6 = 1, 6, 17, 58
 ECN_MASK = CE = 3
-_WITH_PORTS = frozenset((TCP, UDP, 33, 132, 136))  # and DCCP, SCTP, UDP-Lite
+WITH_PORTS = frozenset((TCP, UDP, 33, 132, 136))  # and DCCP, SCTP, UDP-Lite
 _FRAGMENT, _AUTHENTICATION = 44, 51
 _OPTIONS6 = frozenset((0, 43, 60))
 _MAX_OPTIONS6 = 8
@@ -67,26 +67,9 @@ def parse(frame: bytes) -> Header:
         raise Drop("malformed_ip")
     if length != size or not VNET + 20 <= transport <= len(frame):
         raise Drop("malformed_ip")
-    has_ports = first and protocol in _WITH_PORTS and transport + 4 <= len(frame)
+    has_ports = first and protocol in WITH_PORTS and transport + 4 <= len(frame)
     ports = frame[transport : transport + 4] if has_ports else b""
     return Header(source, destination, protocol, tos, ttl, transport * first, ports, fragment, may_fragment)
-
-
-def flow_key(frame: bytes) -> bytes | None:
-    """Bytes that are equal only for frames that `parse` reads alike; None where it takes `parse` to tell."""
-    if len(frame) < VNET + 24:
-        return None
-    first = frame[10]
-    if first == 0x45:
-        if frame[16] & 0x3F or frame[17]:
-            return None
-        return frame[11:12] + frame[16:20] + (frame[22:34] if frame[19] in _WITH_PORTS else frame[22:30])
-    if first >> 4 == 6 and len(frame) >= VNET + 44:
-        if frame[16] in _WITH_PORTS:
-            return frame[10:14] + frame[16:54]
-        if frame[16] == ICMP6:
-            return frame[10:14] + frame[16:50]
-    return None
 
 
 def destination_of(frame: bytes) -> bytes:

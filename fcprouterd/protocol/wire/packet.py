@@ -18,7 +18,7 @@ from __future__ import annotations
 
 import copy
 import struct
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from fcprouterd.netmap.model import TAG_SIZE
 from fcprouterd.protocol.counters import Drop
@@ -89,7 +89,6 @@ class Packet:
     stage: int = 0  # waypoints of the policy already visited
     spare_identifiers: bytes = b""  # for the other exits of a shared prefix
     unknown: bytes = b""  # extensions to carry on unread
-    taken_at: float = field(default=0.0, compare=False)  # by this router; not on the wire
 
     def copy(self) -> Packet:
         return copy.copy(self)

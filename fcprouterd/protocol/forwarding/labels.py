@@ -8,34 +8,30 @@ acknowledgement or packet cannot be taken for the slot's next owner. A restart o
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Final
 
 from fcprouterd.protocol.counters import Drop
 from fcprouterd.protocol.link.datagram import MAX_LABELS
+from fcprouterd.protocol.link.station import NEVER
 from fcprouterd.protocol.wire.packet import MAX_FAILURES, Packet
 
-SLOTS = 256
-LIFETIME = 10.0
-KEPT_FOR = 60.0
+SLOTS: Final = 256
+LIFETIME: Final = 10.0
+KEPT_FOR: Final = 60.0
 
 _Lists = tuple[tuple[int, ...], tuple[int, ...]]
 
 
-@dataclass(slots=True)
 class _Offer:
-    label: int
-    lists: _Lists
-    since: float
-    acknowledged: bool = False
+    def __init__(self, label: int, lists: _Lists, since: float) -> None:
+        self.label = label
+        self.lists = lists
+        self.since = since
+        self.acknowledged = False
 
 
 class Labels:
-    __slots__ = ("__dict__", "_to_acknowledge")  # for native/fields.h
-
-    def __init__(self, on_redefined: Callable[[], None] = lambda: None) -> None:
-        self._on_redefined = on_redefined
+    def __init__(self) -> None:
         self._offers: dict[_Lists, _Offer] = {}
         self._slots: dict[int, _Offer] = {}
         self._next = 0
@@ -59,38 +55,42 @@ class Labels:
         return offer.label, not offer.acknowledged
 
     def sent_until(self, packet: Packet) -> float:
-        """Until when `choose` keeps to its last answer for this packet."""
+        """Until when `choose` keeps to its last answer for this packet, unless that is acknowledged."""
         if not 2 <= len(packet.failed) + len(packet.suspect) <= MAX_FAILURES:
-            return math.inf
+            return NEVER
         offer = self._offers.get((packet.failed, packet.suspect))
-        return offer.since + LIFETIME if offer and offer.acknowledged else -math.inf
+        return offer.since + LIFETIME if offer else -NEVER
 
     def known_until(self, label: int) -> float:
         """Until when a label that was just resolved keeps its meaning, unless it is defined anew."""
         return self._defined[label % SLOTS][2] + KEPT_FOR
 
-    def acknowledged(self, labels: tuple[int, ...]) -> None:
+    def acknowledged(self, labels: tuple[int, ...]) -> bool:
+        """Return whether that is news."""
+        news = False
         for label in labels:
             offer = self._slots.get(label % SLOTS)
-            if offer and offer.label == label:
-                offer.acknowledged = True
+            if offer and offer.label == label and not offer.acknowledged:
+                offer.acknowledged = news = True
+        return news
 
-    def resolve(self, packet: Packet, label: int, now: float) -> None:
-        """Learn a definition, or fill in the lists."""
+    def resolve(self, packet: Packet, label: int, now: float) -> bool:
+        """Learn a definition, or fill in the lists. Return whether an earlier label has lost its meaning."""
         if packet.failed or packet.suspect:
             old = self._defined.get(label % SLOTS)
-            if old and old[:2] != (label, (packet.failed, packet.suspect)):
-                self._on_redefined()
             self._defined[label % SLOTS] = label, (packet.failed, packet.suspect), now
             if len(self._to_acknowledge) < MAX_LABELS:
                 self._to_acknowledge[label] = None
-            return
+            return old is not None and (old[0], old[1]) != (label, (packet.failed, packet.suspect))
         known = self._defined.get(label % SLOTS)
         if known is None or known[0] != label or now - known[2] > KEPT_FOR:
             raise Drop("unknown_label")
         packet.failed, packet.suspect = known[1]
+        return False
 
     def take_acknowledgements(self) -> tuple[int, ...]:
+        if not self._to_acknowledge:
+            return ()
         labels = tuple(self._to_acknowledge)
         self._to_acknowledge.clear()
         return labels
