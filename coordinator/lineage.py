@@ -86,4 +86,4 @@ def stamp(draft: NetworkMap, previous: NetworkMap | None, identity: Identity) ->
     extensions = [
         Extension(number, False, msgpack.encode(value)) for number, value in values.items() if value
     ]
-    return structs.replace(draft, extensions=tuple(extensions))
+    return structs.replace(draft, extensions=(*extensions, *draft.extensions))

@@ -15,6 +15,7 @@ from fcprouterd.netmap.ids import assign_ids, assign_ordinals
 from fcprouterd.netmap.keys import decode_key, encode_key
 from fcprouterd.netmap.model import (
     MAX_REVISION,
+    NO_NOTICES,
     Coordinator,
     Link,
     NetworkMap,
@@ -83,6 +84,7 @@ def build_map(
         coordinators=tuple(Coordinator(spec.rank, decode_key(spec.key)) for spec in coordinators),
         retired_nodes=retired_nodes,
         retired_links=retired_links,
+        extensions=() if network.notices else (NO_NOTICES,),
     )
 
 
@@ -137,6 +139,7 @@ def network_of(netmap: NetworkMap) -> Network:
         revision=netmap.revision,
         mode=netmap.mode,
         mtu=netmap.mtu,
+        notices=netmap.notices,
         routers={router.name: _router_spec(router) for router in netmap.routers},
         links=[
             LinkSpec(

@@ -14,7 +14,7 @@ Entries = dict[tuple[Any, ...], tuple[str, dict[str, Any]]]
 
 _SIGNS = {"add": "+", "remove": "-", "change": "~"}
 _FLAGS = ("drained", "follow_route", "duplicate", "drop", "fallback")
-_DEFAULTS = {"minimize": "cost", "cost": 1, **dict.fromkeys(_FLAGS, False)}
+_DEFAULTS = {"minimize": "cost", "cost": 1, "notices": True, **dict.fromkeys(_FLAGS, False)}
 
 
 class Change(Struct, frozen=True):
@@ -29,7 +29,7 @@ class Change(Struct, frozen=True):
 
 
 def diff_maps(old: NetworkMap | None, new: NetworkMap) -> list[Change]:
-    """Empty if both describe one network. Revisions, authors, ids and extensions are not compared."""
+    """Empty if both describe one network. Revisions, authors, ids and lineage are not compared."""
     before, after = _entries(old) if old else {}, _entries(new)
     changes = [Change("remove", key[0], name) for key, (name, _) in before.items() if key not in after]
     for key, (name, fields) in after.items():
@@ -55,9 +55,10 @@ def _shown(fields: dict[str, Any], field: str) -> str:
 def _entries(netmap: NetworkMap) -> Entries:
     """Everything in the file, by what identifies it, with its name for people and its other fields."""
     file = network_to_json(network_of(netmap))
-    entries: Entries = {
-        ("network",): (netmap.name, {"name": netmap.name, "mode": netmap.mode, "mtu": netmap.mtu})
-    }
+    settings = {"name": netmap.name, "mode": netmap.mode, "mtu": netmap.mtu}
+    if not netmap.notices:
+        settings["notices"] = False
+    entries: Entries = {("network",): (netmap.name, settings)}
     for fields in file.get("coordinators", ()):
         rank = fields.pop("rank")
         entries["coordinator", rank] = str(rank), fields

@@ -39,6 +39,11 @@ class Extension(Struct, frozen=True, array_like=True):
     value: bytes
 
 
+# A setting that came after format 1 is an extension, so that a map without it keeps its bytes and released
+# readers keep one with it. Types 1 to 3 are the coordinators' own.
+NO_NOTICES = Extension(4, False, b"")
+
+
 class Router(Struct, frozen=True, array_like=True, gc=False):
     id: int
     name: str
@@ -166,6 +171,11 @@ class NetworkMap(Struct, frozen=True, array_like=True, dict=True):
     def digest(self) -> bytes:
         """SHA-256 of the canonical encoding."""
         return hashlib.sha256(msgpack.encode(self)).digest()
+
+    @cached_property
+    def notices(self) -> bool:
+        """Whether an ingress learns of failures that last. Without, this is FCP as published."""
+        return all(extension.type != NO_NOTICES.type for extension in self.extensions)
 
     @cached_property
     def order(self) -> Order:

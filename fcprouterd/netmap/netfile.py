@@ -26,6 +26,7 @@ _ORDER = (
     "revision",
     "mode",
     "mtu",
+    "notices",
     "coordinators",
     "routers",
     "links",

@@ -96,3 +96,4 @@ class Network(Spec):
     coordinators: list[CoordinatorSpec] = []
     exits: list[ExitSpec] = []
     policies: list[PolicySpec] = []
+    notices: bool = True
