@@ -2,38 +2,48 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import click
 
 from fcprouterd.ctl import words
 from fcprouterd.ctl.output import json_option, print_json, print_records, print_table
 from fcprouterd.ctl.target import ask
 
+_WIDE = ("paced", "queue_bytes", "size", "revision")
+_LINK_COLUMNS = (
+    *("neighbour", "state", "cost", "endpoint", "rtt_ms", "loss", "mbit/s", "queue_ms", "resent", "held"),
+    *_WIDE,
+    "reason",  # last, since it may be several words
+)
+
 
 @click.command()
+@click.option("-w", "--wide", is_flag=True, help="Add pacing, the datagram size and the neighbour's map.")
 @json_option
-def links(as_json: bool) -> None:
-    """List the links, with their state, round trip and loss."""
+def links(wide: bool, as_json: bool) -> None:
+    """List the links, with their state, round trip, loss, rate and queue."""
     result = ask("links")
     if as_json:
         print_json(result)
         return
-    print_table(
-        ("neighbour", "state", "cost", "endpoint", "rtt_ms", "loss", "size", "held", "revision", "reason"),
-        (
-            (
-                words.neighbour(link),
-                link["state"],
-                link["cost"],
-                link["endpoint"],
-                *words.measurements(link),
-                link["datagram_size"],
-                link["held_packets"],
-                link["neighbour_revision"],
-                None if link["state"] == "up" else link["reason"],
-            )
-            for link in result
-        ),
-    )
+    columns = [column for column in _LINK_COLUMNS if wide or column not in _WIDE]
+    print_table(columns, ([cells.get(column) for column in columns] for cells in map(_link_cells, result)))
+
+
+def _link_cells(link: dict[str, Any]) -> dict[str, object]:
+    (rtt, loss), (rate, wait) = words.measurements(link), words.load(link)
+    return link | {
+        "neighbour": words.neighbour(link),
+        "rtt_ms": rtt,
+        "loss": loss,
+        "mbit/s": rate,
+        "queue_ms": wait,
+        "held": link["held_packets"],
+        "size": link["datagram_size"],
+        "revision": link["neighbour_revision"],
+        "reason": None if link["state"] == "up" else link["reason"],
+    }
 
 
 @click.command()

@@ -26,6 +26,7 @@ from fcprouterd.ctl.target import ask
 Fields = dict[str, Any]
 
 _RECENT_EVENTS = 5
+_TOTALS = ("sent", "received", "resent")  # of a link; daemons before pacing lack the last
 
 
 @click.command()
@@ -70,7 +71,7 @@ def rates(before: Fields, now: Fields) -> Fields:
     return {
         "status": now["status"],
         "links": [
-            link | {f"{n}_per_s": rate(link, old_links.get(link["tag"], {}), n) for n in ("sent", "received")}
+            link | {f"{n}_per_s": rate(link, old_links.get(link["tag"], {}), n) for n in _TOTALS if n in link}
             for link in now["links"]
         ],
         **{
@@ -95,7 +96,10 @@ def frame_lines(frame: Fields) -> list[str]:
         "",
     ]
     lines += table_lines(
-        ("neighbour", "state", "rtt_ms", "loss", "sent/s", "received/s", "held"),
+        (
+            *("neighbour", "state", "rtt_ms", "loss", "sent/s", "received/s", "held"),
+            *("mbit/s", "queue_ms", "paced", "resent/s"),
+        ),
         (
             (
                 words.neighbour(link),
@@ -104,6 +108,9 @@ def frame_lines(frame: Fields) -> list[str]:
                 round(link["sent_per_s"]),
                 round(link["received_per_s"]),
                 link["held_packets"],
+                *words.load(link),
+                link.get("paced"),
+                round(link["resent_per_s"]) if "resent" in link else None,
             )
             for link in frame["links"]
         ),

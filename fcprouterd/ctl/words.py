@@ -43,5 +43,12 @@ def measurements(link: dict[str, Any]) -> tuple[float | None, str | None]:
     return (None, None) if link["state"] == "down" else (link["rtt_ms"], percent(link["loss"]))
 
 
+def load(link: dict[str, Any]) -> tuple[float | None, float | None]:
+    """A link's rate in Mbit/s, and the wait in its queue. Daemons before pacing report neither."""
+    if link["state"] == "down" or "rate_bps" not in link:
+        return None, None
+    return link["rate_bps"] / 1e6, link["queue_ms"]
+
+
 def neighbour(link: dict[str, Any]) -> str:
     return f"{link['neighbour']}#{link['ordinal']}" if link["ordinal"] else str(link["neighbour"])

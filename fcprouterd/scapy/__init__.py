@@ -11,12 +11,14 @@ except ModuleNotFoundError:
     raise ModuleNotFoundError("these layers need scapy: install fcprouterd[scapy]", name="scapy") from None
 
 from fcprouterd.scapy.capture import FCPCapture, FCPName
-from fcprouterd.scapy.link import FCPDatagram, FCPGap, FCPHello, FCPPiece
+from fcprouterd.scapy.link import FCPBundle, FCPBundled, FCPDatagram, FCPGap, FCPHello, FCPPiece
 from fcprouterd.scapy.packet import FCP, FCPEnds, FCPExtension, FCPPolicy, FCPRoute, FCPSpares
 from fcprouterd.scapy.payloads import FCPFrame, FCPProbe, FCPRun, FCPTrace
 
 __all__ = [
     "FCP",
+    "FCPBundle",
+    "FCPBundled",
     "FCPCapture",
     "FCPDatagram",
     "FCPEnds",

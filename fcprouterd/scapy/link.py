@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from scapy.fields import (
     ByteEnumField,
     ByteField,
@@ -11,6 +13,8 @@ from scapy.fields import (
     FlagsField,
     IntField,
     LongField,
+    NBytesField,
+    PacketLenField,
     PacketListField,
     ShortField,
     X3BytesField,
@@ -19,12 +23,13 @@ from scapy.fields import (
     XStrFixedLenField,
 )
 from scapy.layers.inet import UDP
-from scapy.packet import Packet, Raw, bind_bottom_up, bind_layers
+from scapy.packet import Packet, Raw, bind_bottom_up, bind_layers, bind_top_down
 
 from fcprouterd.scapy.packet import FCP, Record
 
 PORT = 4747
 _INITIATION, _RESPONSE, _TRANSPORT = 0x11, 0x12, 0x13
+_ORDERED, _BUNDLE = 1, 2
 
 
 class FCPDatagram(Packet):
@@ -54,7 +59,7 @@ class FCPHello(Packet):
 
     name = "FCP hello"
     fields_desc = [
-        FlagsField("flags", 0, 8, ["HEARS", "ANSWER", "LEAVING", "SIZE_PROBE", "HOLDING"]),
+        FlagsField("flags", 0, 8, ["HEARS", "ANSWER", "LEAVING", "SIZE_PROBE", "HOLDING", "EXTENDED"]),
         ByteField("pieces", 0),
         LongField("sent", 0),
         LongField("ack", 0),
@@ -71,7 +76,35 @@ class FCPHello(Packet):
         FieldListField("maps", [], XStrFixedLenField("", bytes(8), 8), count_from=lambda h: h.map_count),
         PacketListField("gaps", [], FCPGap, count_from=lambda h: h.gap_count, max_count=255),
         FieldListField("labels", [], XShortField("", 0), count_from=lambda h: h.label_count),
+        ConditionalField(LongField("passed", 0), lambda h: h.flags.EXTENDED),
+        ConditionalField(IntField("lag", 0), lambda h: h.flags.EXTENDED),
+        ConditionalField(ByteField("backlog", 0), lambda h: h.flags.EXTENDED),
     ]
+
+
+class FCPBundled(Record):
+    name = "FCP bundled packet"
+    fields_desc = [
+        FieldLenField("length", None, length_of="packet", fmt="H"),
+        PacketLenField("packet", FCP(), FCP, length_from=lambda item: item.length),
+    ]
+
+
+class FCPBundle(Packet):
+    """Small packets that share a datagram."""
+
+    name = "FCP bundle"
+    fields_desc = [PacketListField("packets", [], FCPBundled, max_count=1 << 15)]
+
+
+class _FormField(ByteEnumField):
+    """The first byte of a piece's word. An acknowledgement has no form, and takes all eight bytes."""
+
+    def addfield(self, pkt: Packet, s: bytes, val: Any) -> bytes:
+        return s + bytes([val]) if val else s
+
+    def getfield(self, pkt: Packet, s: bytes) -> tuple[bytes, int]:
+        return (s[1:], s[0]) if s[0] in (_ORDERED, _BUNDLE) else (s, 0)
 
 
 class FCPPiece(Packet):
@@ -82,7 +115,9 @@ class FCPPiece(Packet):
         ByteField("number", 0),
         ByteField("pieces", 1),
         LongField("sequence", 0),
-        LongField("ack", 0),
+        _FormField("form", 0, {0: "ack", _ORDERED: "ORDERED", _BUNDLE: "BUNDLE"}),
+        ConditionalField(LongField("ack", 0), lambda piece: not piece.form),
+        ConditionalField(NBytesField("after", 0, 7), lambda piece: piece.form),
     ]
 
     @classmethod
@@ -90,9 +125,12 @@ class FCPPiece(Packet):
         return FCPHello if _pkt and _pkt[1:2] == b"\0" else cls
 
     def guess_payload_class(self, payload: bytes) -> type[Packet]:
-        return FCP if self.pieces == 1 else Raw
+        if self.pieces != 1:
+            return Raw
+        return FCPBundle if self.form == _BUNDLE else FCP
 
 
+bind_top_down(FCPPiece, FCPBundle, form=_BUNDLE)
 bind_bottom_up(UDP, FCPDatagram, sport=PORT)
 bind_bottom_up(UDP, FCPDatagram, dport=PORT)
 bind_layers(UDP, FCPDatagram, sport=PORT, dport=PORT)

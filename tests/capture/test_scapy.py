@@ -13,11 +13,13 @@ from scapy.packet import Raw
 
 from fcprouterd import scapy as layers
 from fcprouterd.protocol.forwarding import trace
-from fcprouterd.protocol.link.datagram import FRAME, Hello, decode_hello
+from fcprouterd.protocol.link.datagram import BUNDLE, EXTENDED, FRAME, ORDERED, Hello, decode_hello
 from fcprouterd.protocol.policy.probes import Probe
 from fcprouterd.protocol.wire import packet as wire
 from fcprouterd.scapy import (
     FCP,
+    FCPBundle,
+    FCPBundled,
     FCPDatagram,
     FCPEnds,
     FCPExtension,
@@ -144,7 +146,8 @@ def hello_layer(hello):
     fields["gaps"] = [
         FCPGap(start=start, end=end) for start, end in zip(edges[::2], edges[1::2], strict=True)
     ]
-    del fields["time"]
+    for name in ("time", *(() if hello.flags & EXTENDED else ("passed", "lag", "backlog"))):
+        del fields[name]
     return FCPHello(**fields)
 
 
@@ -156,12 +159,40 @@ def same_fields(dissected, made):
     st.tuples(numbers(8), *[numbers(62)] * 6, numbers(32), numbers(32), numbers(16), some(sized(8), 8)),
     st.sets(numbers(16), max_size=8),
     some(numbers(16), 16),
+    st.tuples(numbers(62), numbers(32), numbers(8)),
 )
-def test_each_reads_the_others_hellos(fields, offsets, labels):
+def test_each_reads_the_others_hellos(fields, offsets, labels, more):
     edges = sorted(fields[2] + offset for offset in offsets)[: len(offsets) // 2 * 2]
-    hello = Hello(*fields, tuple(edges), labels)
+    hello = Hello(*fields, tuple(edges), labels, *(more if fields[0] & EXTENDED else ()))
     assert decode_hello(bytes(hello_layer(hello))) == hello
     assert same_fields(FCPPiece(hello.encode()), hello_layer(hello))
+
+
+@given(numbers(62), numbers(56))
+def test_each_form_of_a_piece(sequence, number):
+    for word, fields in ((number, {"ack": number}), (ORDERED | number, {"form": 1, "after": number})):
+        data = FRAME.pack(0, 1, sequence, word) + FROZEN["detour"]
+        made = FCPPiece(sequence=sequence, **fields)
+        assert bytes(made / FROZEN["detour"]) == data and same_fields(FCPPiece(data), made)
+        assert FCPPiece(data)[FCP].failed == [3, 4]
+    assert bytes(FCPPiece(ack=2**64 - 1)) == FRAME.pack(0, 1, 0, 2**64 - 1)
+
+
+def test_a_bundle_is_read_and_a_router_delivers_a_crafted_one():
+    net = started([("a", "b")])
+    header = FCP(digest=net.hosts["a"].netmap.digest[:4], ingress=1, egress=2, flags="UNHELD")
+    words = [b"one", b"three"]
+    packets = [
+        header / FCPFrame() / IP(src="10.0.0.1", dst="10.0.0.2") / UDP(sport=9, dport=9) / w for w in words
+    ]
+    ours = link(net, "a", "b").link
+    bundle = FCPBundle(packets=[FCPBundled(packet=packet) for packet in packets])
+    data = bytes(FCPPiece(sequence=ours.sender.next) / bundle)
+    assert FRAME.unpack_from(data)[3] == BUNDLE
+    assert [item.packet.load for item in FCPPiece(data)[FCPBundle].packets] == words
+    net.inject("b", ours.keying.current.session.seal(data))
+    net.run(0.01)
+    assert [FCPFrame(arrival.frame).load for arrival in net.delivered] == words
 
 
 names = st.text(max_size=40)
@@ -230,12 +261,12 @@ def test_a_dissected_packet_can_be_edited():
 def test_a_router_obeys_a_crafted_run_and_its_frames_are_read_back(version, prefix):
     net = started([("a", "b"), ("b", "c"), ("b", "d"), ("d", "c")])
     arrived = []
-    net["c"].tap = lambda way, came_by, data: arrived.append((came_by.neighbour, FCP(data)))
+    net["c"].tap = lambda way, came_by, data: arrived.append((came_by.name, FCP(data)))
     inner = version(src=prefix + "1", dst=prefix + "3") / UDP(sport=9, dport=9)
     run = FCPRun(frames=[FCPFrame() / inner / word for word in (b"one", b"two")])
     header = FCP(digest=net.hosts["a"].netmap.digest[:4], ingress=1, egress=3, failed=[2])
-    frame = FCPPiece(sequence=link(net, "a", "b").outbound.next) / header / run
-    net.inject("b", link(net, "a", "b").keying.current.session.seal(bytes(frame)))
+    frame = FCPPiece(sequence=link(net, "a", "b").link.sender.next) / header / run
+    net.inject("b", link(net, "a", "b").link.keying.current.session.seal(bytes(frame)))
     net.run(0.01)
     [(neighbour, packet)] = arrived
     assert (neighbour, packet.count, packet.failed, packet[version].dst) == ("d", 2, [2], prefix + "3")
@@ -253,8 +284,8 @@ def test_the_datagrams_of_a_link():
     assert (first["initiation"].link, len(first["initiation"].sealed)) == (link(net, "a", "b").tag, 108 + 16)
     assert len(first["response"].sealed) == 60
     last = datagrams[-1]
-    frame = net["a"]._slots[last.index].session.open(last.counter, sent[-1])
-    assert FCPPiece(frame)[IP].dst == "10.0.0.1"
+    *fields, body, _ = net["a"].wires._slots[last.index].session.read(sent[-1], 0, len(sent[-1]))
+    assert FCPPiece(FRAME.pack(*fields) + body)[IP].dst == "10.0.0.1"
     assert bytes(FCPDatagram(index=last.index, counter=last.counter, sealed=last.sealed)) == sent[-1]
 
 

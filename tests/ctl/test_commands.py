@@ -1,5 +1,6 @@
 """What fcpctl does with no daemon, or with something else at the socket; and how it prints."""
 
+import json
 import re
 import socket
 import threading
@@ -8,12 +9,12 @@ from pathlib import Path
 import click
 import pytest
 
-from fcprouterd.ctl import main
+from fcprouterd.ctl import main, show
 from fcprouterd.ctl.events import event_line
 from fcprouterd.ctl.output import table_lines
-from fcprouterd.ctl.top import rates
+from fcprouterd.ctl.top import frame_lines, rates
 from tests.netmap.samples import V1
-from tests.support import ROOT
+from tests.support import FIXTURES, ROOT
 
 ASKING = [
     "",
@@ -104,6 +105,35 @@ def test_rates_start_again_with_the_router():
     for now, rate in ((reading(1, 12, 150), 25), (reading(2, 20, 40), 2)):
         frame = rates(reading(1, 10, 100), now)
         assert frame["counts_per_s"]["n"] == frame["links"][0]["sent_per_s"] == rate
+
+
+def released_answers():
+    """The first result that a released daemon gave to each request."""
+    lines = (FIXTURES / "v1" / "status-socket.jsonl").read_text().splitlines()
+    return {ask["request"]: got["result"] for ask, got in map(json.loads, lines[::-1]) if "result" in got}
+
+
+@pytest.mark.parametrize(
+    ("more", "in_links", "in_top"),
+    [
+        ({}, "- - - - -", "- - - -"),
+        (
+            {"rate_bps": 48_200_000, "queue_ms": 3.1, "resent": 14, "paced": True, "queue_bytes": 9000},
+            "48.20 3.10 14 yes 9000",
+            "48.20 3.10 yes 7",
+        ),
+    ],
+)
+def test_a_links_rate_queue_and_repairs(fcpctl, monkeypatch, more, in_links, in_top):
+    before = released_answers()
+    now = before | {"links": [before["links"][0] | more]}
+    now["status"] = before["status"] | {"uptime_s": before["status"]["uptime_s"] + 2}
+    monkeypatch.setattr(show, "ask", now.get)
+    cells = dict(zip(*fcpctl("links", "--wide").rows, strict=True))
+    assert [cells[n] for n in ("MBIT/S", "QUEUE_MS", "RESENT", "PACED", "QUEUE_BYTES")] == in_links.split()
+    heading, row = frame_lines(rates(before, now))[4:6]
+    assert heading.split()[-4:] == ["MBIT/S", "QUEUE_MS", "PACED", "RESENT/S"] and len(heading) <= 100
+    assert row.split()[-4:] == in_top.split()
 
 
 def test_the_manual_has_every_command_and_the_options_of_those_it_describes(fcpctl):

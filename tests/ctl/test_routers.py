@@ -88,6 +88,11 @@ def test_links_have_a_round_trip_and_a_loss(sea):
         ("zürich#1", "5"),
     ]
     assert all(float(link["RTT_MS"]) > 0 and link["LOSS"].endswith("%") for link in links)
+    assert all(float(link[name]) >= 0 for link in links for name in ("MBIT/S", "QUEUE_MS", "RESENT"))
+    assert max(map(len, sea("links").out.splitlines())) <= 100
+    heading, first, *_ = sea("links", "--wide").rows
+    wide = dict(zip(heading, first, strict=False))
+    assert (wide["REVISION"], wide["PACED"] in ("yes", "no"), int(wide["SIZE"]) > 1000) == ("1", True, True)
 
 
 def test_routes(sea):
