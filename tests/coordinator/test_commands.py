@@ -60,6 +60,19 @@ async def test_show_edit_diff_apply_history_rollback(rig, ctl):
     assert [row[0] for row in (await ctl("map", "history", "-n", 2)).rows[1:]] == ["4", "3"]
 
 
+async def test_notices_stay_off_through_edits_and_a_restart(rig, ctl):
+    await rig.start()
+    file = saved((await ctl("map", "show")).out + "notices: false\n")
+    assert ": notices true -> false\n" in (await ctl("map", "apply", file)).out
+    await ctl("drain", "c", "--wait", 60)
+    assert [router.maps[-1].notices for router in rig.routers.values()] == [False] * len(rig.routers)
+    await rig.stop_replica(1)
+    await rig.start_replica()
+    assert "notices: false\n" in (await ctl("map", "show")).out
+    await ctl("map", "rollback", 1)
+    assert "notices" not in (await ctl("map", "show")).out
+
+
 async def test_an_outdated_edit_is_refused_even_with_force_and_shows_what_it_would_undo(rig, ctl):
     await rig.start_replica()
     file = saved(rig.text(7, revision=1))
