@@ -90,6 +90,15 @@ def test_frr_loses_packets_at_a_silent_cut_and_fcp_none(tmp_path):
         assert (ours["lost"], ours["duplicated"], ours["updates_per_link"]) == (0, 0, 0), ours
         assert ours["trials"][0]["counters"]["a"]["detoured"] and ours["acks_per_link_second"]
         assert theirs["updates_per_link"] and theirs["hellos_per_link_second"]
+        for stretch in (ours["stretch"], theirs["stretch"]):
+            assert stretch["best_cost"] == 6 and stretch["followed"] > 0.9 * stretch["delivered"] > 100
+    # The cut is b-c, so FCP's first packets go a-b-a-d-c. OSPF delivers none until it has the best path.
+    ours, theirs = (rows[system, "silent"]["stretch"] for system in ("fcp", "frr-50ms"))
+    assert (ours["worst"] >= 1.33, min(ours["series"][5:], key=lambda s: s or 9), theirs["lasting"]) == (
+        True,
+        1,
+        1,
+    )
     assert 0 < rows["frr-50ms", "silent"]["lost"] < rows["frr-50ms", "silent"]["sent"]
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
     frozen = json.loads((FIXTURES / "v1/compare.json").read_text())

@@ -32,6 +32,7 @@ _COLUMNS = {
     "acks/s": "acks_per_link_second",
     "updates": "updates_per_link",
 }
+_STRETCH_COLUMNS = {"worst-stretch": "worst", "lasting-stretch": "lasting", "best-from-ms": "best_from_ms"}
 
 
 @click.command()
@@ -60,6 +61,9 @@ _COLUMNS = {
 @click.option(
     "--seconds", type=click.IntRange(1, 300), default=10, show_default=True, help="Of flapping, and of load."
 )
+@click.option(
+    "--stretch/--no-stretch", default=True, help="Follow packets' paths, in one more trial of each fault."
+)
 @click.option("--show-config", is_flag=True, help="Print FRR's configuration, and run nothing.")
 @plot_option
 @json_option
@@ -73,6 +77,7 @@ def compare(
     rate: int,
     repeat: int,
     seconds: int,
+    stretch: bool,
     show_config: bool,
     plot: Path | None,
     as_json: bool,
@@ -111,7 +116,15 @@ def compare(
         for name in dict.fromkeys(names):
             note(f"starting {systems.TITLES[name]}")
             for row in trials.rows(
-                name, network, ends, plan, delays=delays, rate=rate, seconds=seconds, note=remark
+                name,
+                network,
+                ends,
+                plan,
+                delays=delays,
+                rate=rate,
+                seconds=seconds,
+                note=remark,
+                with_stretch=stretch,
             ):
                 note(f"  {faults.TITLES[row['fault']]}: {row['lost']} lost")
                 report["results"].append(row)
@@ -124,7 +137,20 @@ def compare(
         order = [fault.kind for fault, _ in plan]
         rows = sorted(report["results"], key=lambda row: order.index(row["fault"]))
         print_table(list(_COLUMNS), ([row[key] for key in _COLUMNS.values()] for row in rows))
+        _print_stretch([row for row in rows if row["stretch"]])
     if plot:
         from fcprouterd.lab.compare.plot import draw
 
         draw(report, plot)
+
+
+def _print_stretch(rows: list[dict[str, Any]]) -> None:
+    if rows:
+        click.echo("\nPath cost of delivered packets over that of the best live path, while the fault lasts.")
+        print_table(
+            ["fault", "system", *_STRETCH_COLUMNS],
+            (
+                [r["fault"], r["system"], *(r["stretch"][key] for key in _STRETCH_COLUMNS.values())]
+                for r in rows
+            ),
+        )

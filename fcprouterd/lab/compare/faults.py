@@ -98,6 +98,13 @@ def place(kind: str, network: Network, source: str, destination: str) -> Fault:
     return Fault(kind, tuple(links))
 
 
+def best_cost(fault: Fault, network: Network, source: str, destination: str) -> int:
+    """Of the shortest path without what the fault strikes. A link that works one way is of no use."""
+    links = [*fault.links, *(link[::-1] for link in fault.links)]
+    live = nx.restricted_view(_graph(network), [fault.router] if fault.router else [], links)
+    return int(nx.dijkstra_path_length(live, source, destination))
+
+
 def inflict(fault: Fault, system: System, seconds: float) -> None:
     """Returns at once, but for the lasting faults, which take `seconds`."""
     lab = system.lab

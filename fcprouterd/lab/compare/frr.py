@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import networkx as nx
 
 from fcprouterd.lab.compare.census import Census
+from fcprouterd.lab.compare.crossings import Crossing, in_the_kernel
 from fcprouterd.lab.lab import Lab
 from fcprouterd.lab.site import tail
 from fcprouterd.netmap.errors import FcpError, quote
@@ -190,6 +191,9 @@ class Frr:
     def counters(self, router: str) -> dict[str, int]:
         hellos, updates = (census.total() for census in self._censuses[router])
         return {"hellos": hellos, "updates": updates}
+
+    def crossings(self) -> contextlib.AbstractContextManager[list[Crossing]]:
+        return in_the_kernel(self.lab)
 
     def router_start(self, name: str) -> None:
         if self._processes[name]:

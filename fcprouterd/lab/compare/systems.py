@@ -6,14 +6,18 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Protocol
 
+from msgspec.structs import replace
+
 from fcprouterd.lab.compare import frr
+from fcprouterd.lab.compare.crossings import Crossing, in_captures
 from fcprouterd.lab.lab import Lab
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.netmap.network import Network
 
 TITLES = {
     "fcp": "FCP",
-    "fcp-no-hold": "FCP as published (hold: false)",
+    "fcp-no-notices": "FCP without notices",
+    "fcp-no-hold": "FCP as published (no notices, no holding)",
     "frr-stock": "FRR stock, BFD 300 ms",
     "frr-50ms": "FRR tuned, BFD 50 ms",
     "frr-10ms": "FRR tuned, BFD 10 ms",
@@ -29,6 +33,9 @@ class System(Protocol):
 
     def counters(self, router: str) -> dict[str, int]:
         """Messages of the kinds in CONTROL, and whatever else helps to explain a result."""
+
+    def crossings(self) -> contextlib.AbstractContextManager[list[Crossing]]:
+        """The packets that cross any link during the block."""
 
     def router_start(self, name: str) -> None: ...
     def router_stop(self, name: str) -> None: ...
@@ -66,6 +73,9 @@ class Fcp:
             **{f"drops.{reason}": count for reason, count in answer["drops"].items()},
         }
 
+    def crossings(self) -> contextlib.AbstractContextManager[list[Crossing]]:
+        return in_captures(self.lab)
+
     def router_start(self, name: str) -> None:
         self.lab.router_start(name)
 
@@ -83,6 +93,7 @@ class Fcp:
 def running(name: str, network: Network, delays: bool, note: Callable[[str], None]) -> Iterator[System]:
     if name not in frr.TUNINGS:
         config = {"hold": False} if name == "fcp-no-hold" else {}
+        network = network if name == "fcp" else replace(network, notices=False)
         with Lab(network, delays=delays, config=config, note=note) as lab:
             yield Fcp(lab)
         return

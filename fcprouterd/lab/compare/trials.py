@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from fcprouterd.lab.compare import faults, systems
+from fcprouterd.lab.compare import faults, stretch, systems
 from fcprouterd.lab.compare.faults import Fault
 from fcprouterd.lab.compare.systems import CONTROL, System
 from fcprouterd.lab.stream import Stream
@@ -70,6 +70,7 @@ def rows(
     rate: float,
     seconds: float,
     note: Callable[[str], None],
+    with_stretch: bool = False,
 ) -> Iterator[Json]:
     """For each fault and its number of trials, the medians and the trials themselves."""
     with systems.running(name, network, delays, note) as system:
@@ -80,7 +81,9 @@ def rows(
             if not all(each["recovered"] for each in trials):
                 note(f"{name} had not recovered {RECOVERY:g} s after `{fault.kind}`")
             where = {"links": [list(link) for link in fault.links], "router": fault.router}
-            yield {"system": name, "fault": fault.kind, "delays": delays, **where, **summary(trials)}
+            row = {"system": name, "fault": fault.kind, "delays": delays, **where, **summary(trials)}
+            steady = with_stretch and fault.kind not in faults.LASTING  # else there is no one best path
+            yield row | {"stretch": stretch.measure(system, fault, ends, RECOVERY) if steady else None}
 
 
 def summary(trials: Sequence[Json]) -> Json:
