@@ -126,8 +126,11 @@ class Daemon(Listener):
     def links(self) -> list[dict[str, Any]]:
         return report.links(self.router, time.monotonic())
 
-    async def trace(self, target: str, policy: str | None) -> dict[str, Any]:
-        token = self.datapath.run(lambda now: self.router.trace(target, now, policy))
+    def notices(self) -> list[dict[str, Any]]:
+        return report.notices(self.router, time.monotonic())
+
+    async def trace(self, target: str, policy: str | None, current: bool = False) -> dict[str, Any]:
+        token = self.datapath.run(lambda now: self.router.trace(target, now, policy, current))
         self._traces[token] = asyncio.get_running_loop().create_future()
         try:
             return await asyncio.wait_for(self._traces[token], TRACE_SECONDS)

@@ -6,12 +6,14 @@ import ipaddress
 from typing import Any
 
 from fcprouterd.netmap.errors import FcpError
+from fcprouterd.protocol.forwarding import detours
+from fcprouterd.protocol.forwarding.lease import Lease
 from fcprouterd.protocol.link.liveness import UP
 from fcprouterd.protocol.maps.tables import Tables
 from fcprouterd.protocol.policy.gateway import Account
 from fcprouterd.protocol.policy.monitor import Monitor
 from fcprouterd.protocol.router import Router
-from fcprouterd.protocol.wire.packet import revision_of
+from fcprouterd.protocol.wire.packet import GUESS, revision_of
 
 Json = dict[str, Any]
 
@@ -125,6 +127,40 @@ def route_get(router: Router, address: str) -> Json:
 
 def counters(router: Router) -> Json:
     return {"counts": dict(router.counters.counts), "drops": dict(router.counters.drops)}
+
+
+def _leased_path(router: Router, lease: Lease, tables: Tables, now: float) -> list[str]:
+    """As far as the ingress plans it: to the egress, or to the next waypoint."""
+    packet = lease.model.copy()
+    packet.flags |= GUESS
+    lease.write(packet)
+    if lease.waypoints == 0:
+        packet.policy = b""
+        router.switch.leases.write_trace(packet)
+    own = ((tables.index.link_ids.get(tag), link) for tag, link in router.links.items())
+    packet.suspect += tuple(id for id, link in own if id is not None and link.condition != UP)
+    route = None if lease.holding else detours.choose(packet, tables, frozenset(), None, now)
+    return [] if route is None else list(map(tables.index.node_name, tables.index.visited(tables.id, route)))
+
+
+def notices(router: Router, now: float) -> list[Json]:
+    """What this ingress has learned from its scouts, for each path that a failure affects."""
+    rows = []
+    for lease in router.switch.leases:
+        if lease.believes and (tables := router.maps.by_name.get(lease.model.map)):
+            policy = tables.index.policies.get(lease.model.policy)
+            rows.append(
+                {
+                    "egress": tables.index.node_name(lease.model.egress),
+                    "policy": policy.name if policy else None,
+                    "state": "no_path" if lease.holding or lease.waypoints is not None else "detour",
+                    "suspects": [list(tables.index.link_names(link)) for link in lease.suspects],
+                    "path": _leased_path(router, lease, tables, now),
+                    "age_s": round(now - lease.since, 3),
+                    "held_packets": sum(packet.count for _, packet in lease.held),
+                }
+            )
+    return sorted(rows, key=lambda row: (row["egress"], row["policy"] or ""))
 
 
 def _watched(monitor: Monitor) -> list[Json]:

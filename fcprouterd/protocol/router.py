@@ -122,8 +122,11 @@ class Router:
                 found.until = min(found.until, link.labels.known_until(label))
             self.shortcuts.keep(link.tag, data, len(packet.spare_identifiers), found)
 
-    def trace(self, target: str, now: float, policy: str | None = None) -> int:
-        """Send a probe to a router or a shared prefix. A "trace" event with the returned token answers."""
+    def trace(self, target: str, now: float, policy: str | None = None, current: bool = False) -> int:
+        """Send a probe to a router or a shared prefix. A "trace" event with the returned token answers.
+
+        It is a fresh packet that knows nothing, unless `current` has it go as traffic does now.
+        """
         tables = self.maps.active
         if tables is None or tables.me is None:
             raise FcpError("this router has no map that lists it, so it cannot trace")
@@ -136,7 +139,7 @@ class Router:
         chosen = next((known for known in netmap.policies if known.name == policy), None)
         if policy is not None and chosen is None:
             raise FcpError(f"revision {netmap.revision} of the map has no policy named {policy!r}")
-        return self.switch.trace(tables, node.id, chosen, now)
+        return self.switch.trace(tables, node.id, chosen, current, now)
 
     # What the host says
 
@@ -161,6 +164,7 @@ class Router:
 
     def leave(self, now: float) -> None:
         """Tell the neighbours that this router is about to stop. Keep driving it until `left`."""
+        self.switch.leases.stop(now)
         self._departure = self._departure or Departure(
             self._context, [n.link for n in self.links.values()], now
         )
@@ -245,6 +249,6 @@ class Router:
             self.maps.wake(now, self.settings.switch_delay)
             self._follow_maps(now)
         self._context.wake_by(self.maps.due)
-        self.switch.gateway.wake(now)
+        self.switch.wake(now)
         if self._departure:
             self._departure.wake(now)

@@ -238,9 +238,11 @@ class VirtualNetwork:
     def send(self, name: str, *frames: bytes) -> None:
         self._call(name, lambda router: router.from_tun(list(frames), self.now))
 
-    def trace(self, name: str, target: str, policy: str | None = None) -> dict[str, Any] | None:
+    def trace(
+        self, name: str, target: str, policy: str | None = None, current: bool = False
+    ) -> dict[str, Any] | None:
         """Run until the probe's report is back, and return it."""
-        start, token = len(self.events), self[name].trace(target, self.now, policy)
+        start, token = len(self.events), self[name].trace(target, self.now, policy, current)
         self._call(name, lambda router: None)
 
         def report() -> dict[str, Any] | None:

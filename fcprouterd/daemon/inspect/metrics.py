@@ -54,6 +54,12 @@ class RouterCollector(Collector):
         yield from _of_links(daemon.links())
         yield from _of_policies(report.policies(daemon.router))
         yield from _of_counters(report.counters(daemon.router))
+        leases = daemon.router.switch.leases
+        believed = sum(lease.believes for lease in leases)
+        yield GaugeMetricFamily("fcp_notices", "Paths from this ingress with a known failure", believed)
+        yield GaugeMetricFamily(
+            "fcp_notices_held_bytes", "Memory of the packets that wait here for a path", leases.held_bytes
+        )
         yield CounterMetricFamily(
             "fcp_kernel_repairs", "Routes and rules that were put back", daemon.host.steering.repairs
         )

@@ -23,6 +23,7 @@ Name = Annotated[str, msgspec.Meta(max_length=256)]
 class Trace(Arguments, frozen=True):
     router: Name
     policy: Name | None = None
+    current: bool = False
 
 
 class RouteGet(Arguments, frozen=True):
@@ -41,7 +42,8 @@ def add_requests(server: ControlServer, daemon: DaemonView) -> None:
     server.add("counters", lambda _: report.counters(router))
     server.add("policies", lambda _: report.policies(router))
     server.add("route_get", lambda arguments: report.route_get(router, arguments.address), RouteGet)
-    server.add("trace", lambda arguments: daemon.trace(arguments.router, arguments.policy), Trace)
+    server.add("trace", lambda asked: daemon.trace(asked.router, asked.policy, asked.current), Trace)
+    server.add("notices", lambda _: daemon.notices())
     server.add("events", lambda arguments: _events(daemon, arguments), Events)
     server.add("map", lambda _: _map(daemon))
     server.add("doctor", lambda _: _doctor(daemon))

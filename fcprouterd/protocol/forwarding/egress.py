@@ -32,8 +32,8 @@ class Egress:
         self._checkers.clear()
         self._ours.clear()
 
-    def admit(self, packet: Packet, now: float) -> None:
-        """Raise Drop only for what has surely been delivered before."""
+    def admit(self, packet: Packet, now: float) -> bool:
+        """Raise Drop only for what has surely been delivered before. Return whether it was checked."""
         checker = None if packet.portable else self._checkers.get((packet.map, packet.ingress))
         new = checker.is_new(packet.identifier, now) if checker else None
         if new is None:
@@ -42,6 +42,7 @@ class Egress:
             self._context.counters.count("unverified", packet.count)
         elif not new:
             raise Drop("duplicate")
+        return new is not None
 
     def deliver(self, packet: Packet) -> None:
         frames = ip.frames_of(packet.payload, packet.count)

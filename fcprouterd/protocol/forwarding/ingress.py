@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from fcprouterd.protocol.context import Context
 from fcprouterd.protocol.counters import Drop
 from fcprouterd.protocol.forwarding.identifiers import Identifiers, Stamper
+from fcprouterd.protocol.forwarding.leases import Leases
 from fcprouterd.protocol.forwarding.neighbour import Neighbour
 from fcprouterd.protocol.forwarding.shortcuts import Shortcut, Shortcuts
 from fcprouterd.protocol.link.liveness import UP
@@ -20,7 +21,7 @@ from fcprouterd.protocol.policy.fragments import Fragments
 from fcprouterd.protocol.policy.gateway import Gateway, Rule
 from fcprouterd.protocol.wire import ip
 from fcprouterd.protocol.wire.glance import flow_key, lane_of
-from fcprouterd.protocol.wire.packet import IP, MAX_SPARE_IDENTIFIERS, Packet
+from fcprouterd.protocol.wire.packet import GUESS, IP, MAX_SPARE_IDENTIFIERS, NOTICES, Packet
 
 MAX_FLOWS = 16_384
 
@@ -51,7 +52,7 @@ class Ingress:
         shortcuts: Shortcuts,
         identifiers: Identifiers,
         gateway: Gateway,
-        forward: Callable[[Packet, float], bytes | None],
+        leases: Leases,
         shortcut: Callable[[Packet, bytes, float], Shortcut | None],
         refuse: Callable[[str, bytes, float], None],
     ) -> None:
@@ -61,17 +62,26 @@ class Ingress:
         self._shortcuts = shortcuts
         self._identifiers = identifiers
         self._gateway = gateway
-        self._forward = forward
+        self._leases = leases
         self._shortcut = shortcut
         self._refuse = refuse
         self._flows: dict[bytes | None, Flow] = {}
+        self._settled: dict[bytes, dict[int, set[bytes]]] = {}  # keys of shortcuts, by egress tag and number
         self._fragments: Fragments[Flow] = Fragments(context.counters)
         self._extra_sources: PrefixTable[bool] = PrefixTable(())
 
     def reset(self) -> None:
         """Forget every decision: the maps or the settings have changed."""
         self._flows.clear()
+        self._settled.clear()
         self._extra_sources = PrefixTable((prefix, True) for prefix in self._context.settings.extra_sources)
+
+    def unsettle(self, egress: bytes, number: int | None) -> None:
+        """End the shortcuts to the egress with this tag: those of one flow number, or all."""
+        by_number = self._settled.get(egress, {})
+        for each in list(by_number) if number is None else [number]:
+            for key in by_number.pop(each, ()):
+                self._shortcuts.by_flow.pop(key, None)
 
     def is_extra_source(self, address: bytes) -> bool:
         return not self._context.settings.check_sources or bool(self._extra_sources.longest(address))
@@ -135,15 +145,19 @@ class Ingress:
         packet = Packet(
             tables.name, tables.id, flow.egress, payload, IP, 0, len(frames), flow.ttl, flow.tos, flow.number
         )
+        packet.flags = NOTICES | GUESS if tables.netmap.notices else 0
         self._stamp(packet, flow.stampers)
         if flow.rule:
             for copy in self._gateway.apply(flow.rule, tables, packet, now):
-                self._forward(copy, now)
-        elif way := self._forward(packet, now):
+                self._leases.forward(copy, tables, now)
+        elif way := self._leases.forward(packet, tables, now):
             flow.way = way
             if flow.used and flow.key and (found := self._shortcut(packet, way, now)):
                 found.stampers, found.largest = flow.stampers, flow.largest
+                found.until = min(found.until, self._leases.until)
                 shortcuts.by_flow[flow.key] = found
+                by_number = self._settled.setdefault(tables.index.node_tags[flow.egress], {})
+                by_number.setdefault(flow.number, set()).add(flow.key)
         flow.used = True
 
     def _stamp(self, packet: Packet, stampers: list[Stamper]) -> None:
@@ -187,6 +201,7 @@ class Ingress:
         if key is not None:
             if len(self._flows) >= MAX_FLOWS:
                 self._flows.clear()
+                self._settled.clear()
                 self._shortcuts.by_flow.clear()
             self._flows[key] = flow
         return flow

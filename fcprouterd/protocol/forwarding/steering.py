@@ -2,7 +2,7 @@
 
 A packet cannot loop, because each step that is not along a shortest path uses something up: its
 failures only grow, its suspects are cleared at most twice, its map only gets older, and once it is portable
-it stays so.
+it stays so. What `detours` chooses goes as a source route, which only a new failure ends.
 """
 
 from __future__ import annotations
@@ -12,13 +12,14 @@ from dataclasses import dataclass, fields, replace
 from typing import Protocol
 
 from fcprouterd.protocol.counters import Counters, Drop
+from fcprouterd.protocol.forwarding import detours
 from fcprouterd.protocol.forwarding.translate import in_ids, in_tags, make_portable
 from fcprouterd.protocol.link.liveness import DOWN, SILENT, SUSPECT, UP
 from fcprouterd.protocol.maps.held import Maps
 from fcprouterd.protocol.maps.tables import Tables
 from fcprouterd.protocol.paths import OverBudget
 from fcprouterd.protocol.settings import Settings
-from fcprouterd.protocol.wire.packet import LAST_RESORT, RETRY, Packet
+from fcprouterd.protocol.wire.packet import LAST_RESORT, NOTICES, RETRY, SAME_EXIT, Packet
 
 HERE = b""
 
@@ -61,6 +62,8 @@ class Forwarder:
         self.exits: set[bytes] = set()  # tags of this router's virtual links that are up
         self.settings = settings
         self.consulted: list[bytes] = []  # the links whose state the last decision read
+        self.planned: int | None = None  # the hops that its packet had to go, if it met a failure
+        self.chosen = 0  # and those that it has to go now
         self.decisions = 0
         self._counters = counters or Counters()
 
@@ -69,7 +72,7 @@ class Forwarder:
 
         The packet is portable, or under a map in `maps.by_name`.
         """
-        self.consulted = []
+        self.consulted, self.planned, self.chosen = [], None, 0
         self.decisions += 1
         try:
             if packet.portable:
@@ -78,9 +81,9 @@ class Forwarder:
         except OverBudget:
             raise Drop("computation_budget") from None
 
-    def blame(self, packet: Packet, tag: bytes, *, surely: bool) -> None:
-        """Write into a packet that was already sent that its link has failed, or is suspect."""
-        self.recall(packet)
+    def blame(self, packet: Packet, tag: bytes, *, surely: bool) -> int:
+        """Recall a packet, and write into it that its link has failed, or is suspect."""
+        planned = self.recall(packet)
         if (names := packet.portable) and surely:
             packet.portable = replace(names, failed=(*names.failed, tag))
         elif names:
@@ -89,19 +92,30 @@ class Forwarder:
             packet.failed += (self.maps.by_name[packet.map].index.link_ids[tag],)
         else:
             packet.suspect += (self.maps.by_name[packet.map].index.link_ids[tag],)
+        return planned
 
-    def recall(self, packet: Packet) -> None:
-        """A packet that was already sent is to be decided again. Its route starts at the next router."""
+    def recall(self, packet: Packet) -> int:
+        """A packet that was already sent is to be decided again. Return the hops that it had to go."""
+        if names := packet.portable:
+            packet.portable = replace(names, route=())
+            return 1 + len(names.route)
+        tables, rest = self.maps.by_name[packet.map], packet.route
         packet.route = ()
-        if packet.portable:
-            packet.portable = replace(packet.portable, route=())
+        if not detours.is_spared(packet):
+            return 0
+        rest = rest or (tables.route(packet, None, 0.0) or ())[1:]
+        if packet.flags & NOTICES and tables.index.hops(rest) < len(rest):
+            # It may have got through, and only that exit would know this one for a copy.
+            packet.flags, packet.route = packet.flags | SAME_EXIT, rest[-1:]
+        return 1 + tables.index.hops(rest)
 
     def _steer(self, packet: Packet, tables: Tables, payer: Hashable, now: float) -> bytes | None:
         """Figure 2.1, under one map. Leaves the rest of the path in `packet.route`; None is no path."""
         if packet.policy:
             self._note_waypoint(packet, tables)
+        shunned = detours.take_exit(packet, tables)
         while True:
-            path = packet.route or tables.route(packet, payer, now)
+            path = packet.route or detours.choose(packet, tables, shunned, payer, now)
             if path is None:
                 if packet.suspect:
                     packet.suspect = ()
@@ -120,14 +134,24 @@ class Forwarder:
             elif not admits(link.condition, packet.flags):
                 packet.suspect += path[:1]
             else:
-                packet.route = path[1:]
+                packet.route, self.chosen = path[1:], tables.index.hops(path)
                 return tag
             packet.route = ()
+            self._note_detour(tables.index.hops(path))
+
+    def _note_detour(self, planned: int) -> None:
+        if self.planned is None:
+            self.planned = planned
 
     def _forward(self, packet: Packet, tables: Tables, payer: Hashable, now: float) -> bytes:
         """Forward under the packet's own map for as long as the next router holds it too."""
         if packet.policy and packet.policy not in tables.index.policies:
             raise Drop("policy_unknown")
+        if packet.waypoints is not None and packet.policy and not packet.scout:
+            self._note_waypoint(packet, tables)
+            if packet.stage >= packet.waypoints and tables.index.policies[packet.policy].fallback:
+                self._leave_policy(packet)
+                packet.route = ()
         routed = bool(packet.route)
         tag = self._steer(packet, tables, payer, now)
         if tag is None:
@@ -160,7 +184,7 @@ class Forwarder:
         return tag
 
     def _carries_route(self, packet: Packet, tables: Tables) -> bool:
-        if tables.source_routed or packet.policy:
+        if tables.source_routed or packet.policy or packet.flags & SAME_EXIT or detours.may_guess(packet):
             return True
         return self.settings.source_route_on_failure and bool(packet.failed or packet.suspect)
 
@@ -183,7 +207,7 @@ class Forwarder:
             if admits(condition, packet.flags):
                 packet.portable = replace(names, route=names.route[1:])
                 return tag
-            self.blame(packet, tag, surely=condition == DOWN)
+            self._note_detour(self.blame(packet, tag, surely=condition == DOWN) - 1)
 
         for tables in self.maps.newest_first():
             names = packet.portable
@@ -222,6 +246,7 @@ class Forwarder:
             raise Drop("policy_unknown")
         if not tables.index.policies[packet.policy].fallback:
             raise Drop("policy_no_path")
+        packet.waypoints = packet.stage if packet.scout else None
         packet.policy, packet.stage = b"", 0
         packet.flags &= ~(RETRY | LAST_RESORT)
         self._counters.count("policy_fallbacks")

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import ipaddress
+import math
 from collections.abc import Callable, Hashable
 
 from fcprouterd.netmap.model import Policy
 from fcprouterd.protocol.bucket import Bucket
 from fcprouterd.protocol.context import Context
 from fcprouterd.protocol.counters import Drop
-from fcprouterd.protocol.forwarding import trace
+from fcprouterd.protocol.forwarding import scouts, trace
+from fcprouterd.protocol.forwarding.detours import TTL_KEPT, spare_ttl
 from fcprouterd.protocol.forwarding.egress import Egress
 from fcprouterd.protocol.forwarding.identifiers import Identifiers
 from fcprouterd.protocol.forwarding.ingress import Ingress
+from fcprouterd.protocol.forwarding.leases import Leases
 from fcprouterd.protocol.forwarding.neighbour import Neighbour
+from fcprouterd.protocol.forwarding.notices import DEAD_ENDS, Notices
 from fcprouterd.protocol.forwarding.shortcuts import Shortcut, Shortcuts
 from fcprouterd.protocol.forwarding.steering import HERE, Forwarder, admits
 from fcprouterd.protocol.forwarding.translate import make_portable
@@ -69,6 +73,7 @@ class Switch:
         self.identifiers = identifiers
         self.forwarder = Forwarder(maps, links, context.settings, context.counters)
         self.gateway = Gateway(context, maps, self.launch)
+        self.leases = Leases(context, maps, self, lambda *which: self.ingress.unsettle(*which))
         self.ingress = Ingress(
             context,
             maps,
@@ -76,11 +81,13 @@ class Switch:
             shortcuts,
             identifiers,
             self.gateway,
-            self.forward,
+            self.leases,
             self.shortcut,
             self._refuse,
         )
         self.egress = Egress(context, maps, self.identifiers, self.ingress.is_extra_source)
+        self._notices = Notices(context, maps, self.egress.origins, self.launch)
+        self._quiet_until = math.inf  # a shortcut sends no notice, so it must end when the next is due
 
     def reset(self) -> None:
         """The maps or the settings have changed."""
@@ -90,6 +97,13 @@ class Switch:
         self.ingress.reset()
         self.egress.reset()
         self.gateway.reset()
+        self.leases.reset()
+        self._notices.reset()
+
+    def wake(self, now: float) -> None:
+        self.gateway.wake(now)
+        self.leases.wake(now)
+        self._notices.wake(now)
 
     def receive(self, packet: Packet, link: Neighbour, now: float) -> bytes | None:
         if self.tap:
@@ -102,11 +116,23 @@ class Switch:
             self._readdress(packet)
         return self.forward(packet, now, link.tag)
 
-    def forward(self, packet: Packet, now: float, came_by: bytes | None = None) -> bytes | None:
-        """Return the link or HERE if a shortcut may do the same again, and otherwise None."""
-        terms = packet.map, packet.policy
+    def forward(
+        self, packet: Packet, now: float, came_by: bytes | None = None, planned: int | None = None
+    ) -> bytes | None:
+        """Return the link or HERE if a shortcut may do the same again, and otherwise None.
+
+        `planned` is the hops of the plain way, for a packet that a lease sends another way.
+        """
+        terms, flags, forwarder = (packet.map, packet.policy), packet.flags, self.forwarder
+        self._quiet_until = math.inf
         try:
-            tag = self.forwarder.decide(packet, came_by, now)
+            tag = forwarder.decide(packet, came_by, now)
+            planned = forwarder.planned if planned is None else planned
+            # From the ingress the way is a real path, which a low TTL such as traceroute's is meant to count.
+            if planned is not None and (came_by is not None or packet.ttl >= TTL_KEPT):
+                spare_ttl(packet, planned, forwarder.chosen)
+            if forwarder.planned is not None:
+                self._detoured(packet, terms[1], flags, came_by, now)
             if tag == HERE:
                 self._arrive(packet, now)
             else:
@@ -117,6 +143,8 @@ class Switch:
                     self._counts["transit_packets"] += packet.count
                 self._send(packet, self._links[tag], now)
         except Drop as drop:
+            if drop.reason in DEAD_ENDS and came_by is not None:
+                self._tell(packet, terms[1], came_by, now)
             self._drop(drop.reason, packet, came_by, now)
             return None
         return tag if self._is_usual(packet, terms) else None
@@ -127,8 +155,25 @@ class Switch:
         if not self._context.settings.shortcuts:
             return None
         if way == HERE:
-            return self.egress.shortcut(packet, self._shortcuts.new(consulted))
-        return self._links[way].shortcut(packet, self._context.settings.labels, consulted, now)
+            found = self.egress.shortcut(packet, self._shortcuts.new(consulted))
+        else:
+            found = self._links[way].shortcut(packet, self._context.settings.labels, consulted, now)
+        if found:
+            found.until = min(found.until, self._quiet_until)
+        return found
+
+    def enter(self, packet: Packet, planned: int | None, now: float) -> bytes | None:
+        """Forward a packet from the TUN, which may have been held for longer than its map."""
+        if packet.map not in self._maps.by_name:
+            try:
+                self._readdress(packet)
+            except Drop as drop:
+                self._drop(drop.reason, packet, None, now)
+                return None
+        return self.forward(packet, now, None, planned)
+
+    def give_up(self, packet: Packet, reason: str, now: float) -> None:
+        self._drop(reason, packet, None, now)
 
     def launch(self, packet: Packet, now: float) -> None:
         """Send a packet of the router's own."""
@@ -139,16 +184,19 @@ class Switch:
         """Forward a held packet again, with its link as a failure. False: its best way is still that link."""
         packet = _packet_in(parcel)
         terms, spare, tag = (packet.map, packet.policy), len(packet.spare_identifiers), link.tag
-        self.forwarder.consulted = []
+        self.forwarder.consulted, self._quiet_until, flags = [], math.inf, packet.flags
         try:
             if why != SUSPECTED or not admits(link.condition, packet.flags):
                 if not packet.portable and packet.map not in self._maps.by_name:
                     self._readdress(packet)
                 if why == ANEW:
-                    self.forwarder.recall(packet)
+                    planned = self.forwarder.recall(packet)
                 else:
-                    self.forwarder.blame(packet, tag, surely=why == FAILED)
+                    planned = self.forwarder.blame(packet, tag, surely=why == FAILED)
                 tag = self.forwarder.decide(packet, None, now)
+                spare_ttl(packet, planned - 1, max(self.forwarder.chosen - 1, 0))  # this hop is paid for
+                if why != ANEW:
+                    self._detoured(packet, terms[1], flags, None, now)
             if stays := why != ANEW and tag == link.tag:
                 found: Shortcut | None = self._shortcuts.new(self.forwarder.consulted)
             elif tag == HERE:
@@ -167,7 +215,7 @@ class Switch:
             self._shortcuts.keep_rescue(link.tag, why, parcel.header, spare, found)
         return not stays
 
-    def trace(self, tables: Tables, egress: int, policy: Policy | None, now: float) -> int:
+    def trace(self, tables: Tables, egress: int, policy: Policy | None, current: bool, now: float) -> int:
         token = int.from_bytes(self._context.random_bytes(6))  # only routers on the path may answer
         self._traces[token] = None
         if len(self._traces) > MAX_TRACES:
@@ -179,8 +227,28 @@ class Switch:
             return token
         if policy:
             self.gateway.steer_trace(tables, policy, packet)
+        if current and tables.netmap.notices:
+            packet.flags |= wire.GUESS
+            self.leases.write_trace(packet)
         self.launch(packet, now)
         return token
+
+    def _detoured(self, packet: Packet, policy: bytes, flags: int, came_by: bytes | None, now: float) -> None:
+        """The packet came with this policy and these flags, and has met a failure here."""
+        stuck = packet.flags & ~flags & wire.LAST_RESORT
+        if packet.scout and packet.kind == wire.TRACE:
+            if stuck:
+                self._notices.answer(packet, scouts.WAITING, now)
+        elif stuck or came_by is not None or not self._is_own(packet):
+            self._tell(packet, policy, came_by, now)  # an ingress's own detour is the best already
+
+    def _is_own(self, packet: Packet) -> bool:
+        origin = next(self.egress.origins(packet), None)
+        return origin is not None and origin[0].id == origin[1]
+
+    def _tell(self, packet: Packet, policy: bytes, came_by: bytes | None, now: float) -> None:
+        if packet.flags & wire.NOTICES and packet.kind == wire.IP:
+            self._quiet_until = self._notices.tell(packet, policy, came_by, now)
 
     def _is_usual(self, packet: Packet, terms: tuple[bytes, bytes]) -> bool:
         """Whether a shortcut may repeat what was done. `terms` are the map and policy that it came with."""
@@ -195,7 +263,7 @@ class Switch:
             self.tap("out", link, wire.encode_header(packet) + packet.payload)
 
     def _arrive(self, packet: Packet, now: float) -> None:
-        self.egress.admit(packet, now)
+        stamped = self.egress.admit(packet, now)
         if packet.kind == wire.IP:
             self.egress.deliver(packet)
         elif packet.kind == wire.TRACE:
@@ -211,6 +279,16 @@ class Switch:
                     **fields,
                     reason=report.reason,
                 )
+            else:
+                self.leases.take_trace_reply(report.token, now)
+        elif packet.kind == wire.NOTICE:
+            origin = next(self.egress.origins(packet), None)
+            if origin is None or not stamped:
+                raise Drop("bad_notice")
+            sender = origin[0].index.node_tags[origin[1]]
+            self.leases.take_notice(scouts.decode_notice(packet.payload), sender, now)
+        elif packet.kind == wire.ANSWER:
+            self.leases.take_answer(packet.payload, now)
         elif packet.kind in (wire.PROBE, wire.PROBE_REPLY):
             self.gateway.take_probe(packet, self.egress.origins(packet), now)
         else:
@@ -242,6 +320,10 @@ class Switch:
         return known[0].me.name
 
     def _report_trace(self, packet: Packet, reason: str | None, now: float) -> None:
+        if packet.scout:
+            failure = scouts.NO_PATH if reason in DEAD_ENDS else scouts.UNKNOWN
+            self._notices.answer(packet, failure if reason else scouts.THROUGH, now)
+            return
         report = trace.decode(packet.payload)
         report.failed, report.reason = trace.carried_failures(packet, self._maps), reason
         for tables, ingress in self.egress.origins(packet):
@@ -249,7 +331,8 @@ class Switch:
             break
 
     def _drop(self, reason: str, packet: Packet, came_by: bytes | None, now: float) -> None:
-        self._context.counters.drop(reason, packet.count)
+        if not (packet.scout and reason in DEAD_ENDS):  # that is a scout's finding, and no loss
+            self._context.counters.drop(reason, packet.count)
         if reason not in icmp.ERRORS:
             return
         try:
@@ -284,4 +367,5 @@ class Switch:
         if ingress == tables.id:
             self._context.outbox.append(Deliver([error]))
         else:
-            self.launch(Packet(tables.name, tables.id, ingress, error, ttl=icmp.TTL), now)
+            flags = wire.GUESS if tables.netmap.notices else 0
+            self.launch(Packet(tables.name, tables.id, ingress, error, flags=flags, ttl=icmp.TTL), now)

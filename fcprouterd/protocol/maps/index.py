@@ -76,6 +76,10 @@ class MapIndex:
                 routers.append(self.netmap.link_by_id[link].other(routers[-1]))
         return routers
 
+    def hops(self, route: tuple[int, ...]) -> int:
+        """A virtual link is no hop."""
+        return len(route) - bool(route and route[-1] in self._exit_names)
+
     def _fingerprint(self, policy: Policy) -> bytes:
         """Equal under two maps exactly when the policy asks the same of a path."""
         avoided = [self.node_tags[router] for router in policy.avoid_routers]

@@ -63,10 +63,12 @@ class Tables:
         shared = self.index.shared.get(node)
         return node == self.id or (shared is not None and any(v.router == self.id for v in shared.exits))
 
-    def route(self, packet: Packet, payer: Hashable, now: float) -> tuple[int, ...] | None:
+    def route(
+        self, packet: Packet, payer: Hashable, now: float, shunned: frozenset[int] = _NO_FAILURES
+    ) -> tuple[int, ...] | None:
         """ComputePath(M - pkt.failed_links): to the egress, or to the next waypoint of a policy."""
         failures = packet.failed + packet.suspect
-        failed = frozenset(failures) if failures else _NO_FAILURES
+        failed = shunned.union(failures) if failures else shunned
         if not packet.policy:
             return self.paths.route(packet.egress, failed, packet.flow, payer, now)
         policy = self.index.policies[packet.policy]

@@ -44,6 +44,13 @@ class Planner:
         self._tables = tables
         self._graph = tables.paths_under(policy).graph
         self._legs = [leg for leg in pairwise((tables.id, *policy.via, egress)) if leg[0] != leg[1]]
+        self._other_exits: set[int] = set()
+        if policy.duplicate and self._legs and (shared := tables.index.shared.get(egress)):
+            # Only the router that delivers both copies can tell that they are copies.
+            arcs, start = self._arcs((), (), ()), _exit(self._legs[-1][0])
+            if _augment(arcs, start, _entry(egress), 1):
+                nearest = _take_path(arcs, start, _entry(egress))[1][-1]
+                self._other_exits = {virtual.id for virtual in shared.exits} - {nearest}
 
     def pair(self) -> list[Route]:
         """Two routes, the cheaper first; one if there is no other; none if the policy cannot be met.
@@ -81,6 +88,8 @@ class Planner:
             for node in self._tables.netmap.router_by_id
         ]
         for link, directions in self._graph.arcs.items():
+            if link in self._other_exits:
+                continue
             penalty = SHARED_LINK * (link in dear_links) + BLAMED_LINK * (link in blamed)
             for tail, head, weight in directions:
                 drained, cost = divmod(weight, self._graph.penalty)

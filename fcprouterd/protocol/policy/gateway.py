@@ -15,7 +15,7 @@ from fcprouterd.protocol.maps.tables import Tables
 from fcprouterd.protocol.policy.monitor import PROBE_INTERVAL, Monitor
 from fcprouterd.protocol.policy.probes import Probe, Track, open_probe
 from fcprouterd.protocol.wire.ip import VNET
-from fcprouterd.protocol.wire.packet import PROBE, PROBE_REPLY, UNHELD, Packet
+from fcprouterd.protocol.wire.packet import NOTICES, PROBE, PROBE_REPLY, SAME_EXIT, UNHELD, Packet
 
 RATE_BURST = 0.05  # seconds' worth
 SMALLEST_BURST = 16_384
@@ -97,6 +97,8 @@ class Gateway:
             rule.account.unwatched += packet.count
             return [packet]
         monitor.used_at, monitor.tos, monitor.flow = now, packet.tos, packet.flow
+        if policy.duplicate and packet.flags & NOTICES and packet.egress in tables.index.shared:
+            packet.flags |= SAME_EXIT
         copies = [packet, packet.copy()] if policy.duplicate and len(monitor.tracks) > 1 else [packet]
         for copy, track in zip(copies, monitor.tracks, strict=False):
             copy.route = track.route

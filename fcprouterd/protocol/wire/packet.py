@@ -30,6 +30,8 @@ TRACE = 2
 TRACE_REPLY = 3
 PROBE = 4
 PROBE_REPLY = 5
+NOTICE = 6
+ANSWER = 7  # to a scout
 
 # Flags.
 RETRY = 0x01  # the suspects were cleared, and suspect links are now tried
@@ -37,6 +39,9 @@ PORTABLE = 0x02  # links and routers are named by tag, so the header needs no ma
 LABEL = 0x04
 UNHELD = 0x08  # never hold or resend
 LAST_RESORT = 0x10  # they were cleared again, and silent links are tried too
+NOTICES = 0x20  # the ingress wants to hear of the failures that the packet meets
+GUESS = 0x40  # a router with several dead links may be taken for dead
+SAME_EXIT = 0x80  # the packet may have a copy, so it keeps to the exit that ends its route
 
 # Extensions.
 CRITICAL = 0x80  # drop the packet if the type is unknown; otherwise carry it on unread
@@ -44,6 +49,8 @@ ROUTE = CRITICAL | 1
 ENDS = CRITICAL | 2
 POLICY = CRITICAL | 3
 SPARE_IDENTIFIERS = 4
+SCOUT = 5
+WAYPOINTS = 6
 
 FIXED = struct.Struct(">8B8sHH16sH")
 EXTENSION = struct.Struct(">BH")
@@ -89,6 +96,8 @@ class Packet:
     stage: int = 0  # waypoints of the policy already visited
     spare_identifiers: bytes = b""  # for the other exits of a shared prefix
     unknown: bytes = b""  # extensions to carry on unread
+    scout: bool = False
+    waypoints: int | None = None  # leave the policy after this many; a scout has left it after this many
 
     def copy(self) -> Packet:
         return copy.copy(self)
@@ -133,6 +142,10 @@ def encode_header(packet: Packet, label: int | None = None, define: bool = False
         extensions += _extension(ROUTE, b"".join(names.route) if names else _ids(packet.route))
     if packet.policy:
         extensions += _extension(POLICY, packet.policy + bytes([packet.stage]))
+    if packet.scout:
+        extensions += _extension(SCOUT, b"")
+    if packet.waypoints is not None:
+        extensions += _extension(WAYPOINTS, bytes([packet.waypoints]))
     if packet.spare_identifiers:
         extensions += _extension(SPARE_IDENTIFIERS, packet.spare_identifiers)
     extensions += packet.unknown
@@ -174,6 +187,10 @@ def _read_extensions(packet: Packet, data: bytes) -> tuple[bytes, bytes]:
         elif kind == SPARE_IDENTIFIERS:
             _split(value, IDENTIFIER_SIZE, MAX_SPARE_IDENTIFIERS)
             packet.spare_identifiers = value
+        elif kind == SCOUT and not value:
+            packet.scout = True
+        elif kind == WAYPOINTS and length == 1:
+            packet.waypoints = value[0]
         elif kind & CRITICAL:
             raise Drop("unknown_extension")
         else:
