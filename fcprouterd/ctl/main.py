@@ -22,6 +22,7 @@ _COMMANDS = {
     "keygen": "fcprouterd.ctl.keygen:keygen",
     "links": "fcprouterd.ctl.show:links",
     "map": "fcprouterd.ctl.map:map_group",
+    "notices": "fcprouterd.ctl.show:notices",
     "policies": "fcprouterd.ctl.show:policies",
     "pubkey": "fcprouterd.ctl.keygen:pubkey",
     "reload": "fcprouterd.ctl.reload:reload",

@@ -104,19 +104,26 @@ def _policy(
 @click.command()
 @click.argument("target", shell_complete=names_in_map("routers"))
 @click.option("--policy", shell_complete=names_in_map("policies"), help="Send the probe under this policy.")
+@click.option("--current", is_flag=True, help="Go as traffic does now, round the failures in `notices`.")
 @json_option
 @click.pass_context
-def trace(ctx: click.Context, target: str, policy: str | None, as_json: bool) -> None:
+def trace(ctx: click.Context, target: str, policy: str | None, current: bool, as_json: bool) -> None:
     """Send a probe, and print its path and the failures it met.
 
     TARGET is a router, a prefix with several exits, or an address. Exits with 1 if the probe was not
     delivered, except with --json, where `delivered` says so.
+
+    Without --current, the probe is a fresh packet that knows of no failure.
     """
-    under = {} if policy is None else {"policy": from_argument(policy)}
+    under: dict[str, Any] = {} if policy is None else {"policy": from_argument(policy)}
+    if current:
+        under["current"] = True
     target = from_argument(target)
     try:
         result = ask("trace", router=target, **under)
     except Refused as refusal:
+        if current and refusal.code == "bad_arguments" and "`current`" in str(refusal):
+            raise FcpError(f"{words.NO_NOTICES}; leave out --current, or upgrade it") from None
         result = ask("trace", router=_meant(target, refusal), **under)
     if as_json:
         print_json(result)

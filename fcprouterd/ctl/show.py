@@ -1,4 +1,4 @@
-"""The router's tables: fcpctl links, routes, counters and policies."""
+"""The router's tables: fcpctl links, routes, notices, counters and policies."""
 
 from __future__ import annotations
 
@@ -7,8 +7,10 @@ from typing import Any
 import click
 
 from fcprouterd.ctl import words
-from fcprouterd.ctl.output import json_option, print_json, print_records, print_table
+from fcprouterd.ctl.client import Refused
+from fcprouterd.ctl.output import json_option, note, print_json, print_records, print_table
 from fcprouterd.ctl.target import ask
+from fcprouterd.netmap.errors import FcpError
 
 _WIDE = ("paced", "queue_bytes", "size", "revision")
 _LINK_COLUMNS = (
@@ -51,9 +53,41 @@ def _link_cells(link: dict[str, Any]) -> dict[str, object]:
 def routes(as_json: bool) -> None:
     """List every prefix of the map, with its egress and next hops.
 
-    These are the map's routes. Failures never enter them: `trace` shows the way that packets take now.
+    These are the map's routes. Failures never enter them: `trace --current` shows the way that traffic
+    takes now.
     """
     print_records(ask("routes"), ("prefix", "egress", "cost", "next_hops"), as_json)
+
+
+@click.command()
+@json_option
+def notices(as_json: bool) -> None:
+    """List the failures that this router's own traffic is avoiding.
+
+    Each row lasts while its failures and its traffic do.
+    """
+    try:
+        result = ask("notices")
+    except Refused as refusal:
+        if refusal.code != "unknown_request" or "trace" not in str(refusal):  # a coordinator has neither
+            raise
+        raise FcpError(f"{words.NO_NOTICES}; upgrade it") from None
+    if as_json:
+        print_json(result)
+        return
+    print_table(
+        ("egress", "policy", "state", "age_s", "held", "suspects", "path"),
+        (
+            (
+                *(row[name] for name in ("egress", "policy", "state", "age_s", "held_packets")),
+                words.link_list(row["suspects"]),
+                words.path(row["path"]),
+            )
+            for row in result
+        ),
+    )
+    if not result and ask("status")["map"] and not ask("map")["file"].get("notices", True):
+        note("the network file says `notices: false`")
 
 
 @click.command()

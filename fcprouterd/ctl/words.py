@@ -7,6 +7,8 @@ from typing import Any
 
 from fcprouterd.ctl.output import cell
 
+NO_NOTICES = "this daemon is from before notices, so its traffic goes as `fcpctl trace` shows"
+
 
 def duration(seconds: float) -> str:
     minutes, second = divmod(int(seconds), 60)

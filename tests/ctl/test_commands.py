@@ -23,6 +23,7 @@ ASKING = [
     "routes",
     "counters",
     "policies",
+    "notices",
     "trace ny",
     "route get ::1",
     "events -f",

@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import re
 import select
 import signal
 import socket
@@ -14,6 +15,7 @@ import pytest
 
 from fcprouterd import __version__
 from tests.hosts import Site
+from tests.released import RELEASES, build
 from tests.support import until
 
 pytestmark = [
@@ -237,6 +239,40 @@ def test_a_crash_as_each_command_shows_it(sea, site, tmp_path):
     finally:
         site["den"].start()
     until(lambda: sea("doctor").code == 0, "the doctor to be content")
+
+
+@pytest.mark.needs("nft", "nftables")
+def test_notices_and_the_path_that_traffic_takes_now(sea, site):
+    sender = site["sea"].socket()
+
+    def with_traffic(arguments, wanted):
+        def shown():
+            sender.sendto(b"", ("10.4.0.1", 9))
+            return wanted(sea(*arguments.split()))
+
+        return until(shown, arguments)
+
+    rule = "ip saddr 198.18.2.2 ip daddr 198.18.3.2 drop; ip saddr 198.18.3.2 ip daddr 198.18.2.2 drop"
+    site["net"].run(f"nft 'table ip cut {{ chain c {{ type filter hook forward priority 0; {rule}; }}; }}'")
+    try:
+        listed = re.compile(r"^ny +- +detour +[0-9.]+ +0 +den -- ny +sea > zürich > ny$", re.MULTILINE)
+        with_traffic("notices", lambda done: listed.search(done.out))
+        with_traffic("trace 10.4.0.1 --current", lambda done: "path: sea > zürich > ny\n" in done.out)
+        with_traffic("trace ny", lambda done: "path: sea > den > sea > zürich > ny\n" in done.out)
+    finally:
+        site["net"].run("nft delete table ip cut")
+    with_traffic("notices --json", lambda done: done.json == [])
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_released_daemon_has_no_notices(fcpctl, release):
+    with Site() as old:
+        old.behind_gateway("a", "b")
+        old["a"].tree = build(release)
+        old.boot({"a": {}, "b": {}}, ["ab"], SETTINGS)
+        for arguments in ("notices", "trace b --current"):
+            code, out, err = fcpctl("-s", old["a"].folder / "sock", *arguments.split())
+            assert (code, out, "this daemon is from before notices" in err) == (1, "", True)
 
 
 def test_reload(sea, site):

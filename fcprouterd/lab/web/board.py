@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from fcprouterd.lab.lab import Lab
 
 TIMEOUT = 3.0  # seconds for a router's answer
+MAX_NOTICES = 20  # that the page lists
 
 Json = dict[str, Any]
 
@@ -59,11 +60,15 @@ class Board:
                 links[_id(link)] = "down"
         return drawing, {"links": links, "routers": routers}
 
-    def trace(self, source: str, target: str) -> Json:
-        """A real probe's path and failures; `problem` says in a few words why it was not delivered."""
+    def trace(self, source: str, target: str, current: bool = False) -> Json:
+        """A real probe's path and failures; `problem` says in a few words why it was not delivered.
+
+        A `current` probe starts with what the source has learned for its traffic, and any other with nothing.
+        """
         lost = {"delivered": False, "path": [], "failed": []}
+        how = {"current": True} if current else {}  # daemons without notices refuse the argument
         try:
-            trace = self.lab.request(source, "trace", router=target, timeout=TIMEOUT)
+            trace = self.lab.request(source, "trace", router=target, timeout=TIMEOUT, **how)
         except Unreachable as error:
             return lost | {"problem": "no answer" if error.reason == "silent" else "the sender is down"}
         except (FcpError, OSError) as error:
@@ -71,6 +76,15 @@ class Board:
         reason = trace.get("reason") or ""
         found = {key: trace[key] for key in lost}
         return found | {"problem": reason.replace("_", " "), "detail": DROPS.get(reason)}
+
+    def notices(self, router: str) -> Json:
+        try:
+            rows = self.lab.request(router, "notices", timeout=TIMEOUT)
+        except Unreachable:
+            return {"problem": "Its daemon does not answer."}
+        except (FcpError, OSError) as error:
+            return {"problem": str(error)}
+        return {"rows": rows[:MAX_NOTICES], "total": len(rows), "off": not self.lab.network.notices}
 
     def report(self, router: str) -> Json:
         try:

@@ -34,12 +34,19 @@ class Select(msgspec.Struct, tag="select"):
     router: str | None
 
 
+class Follow(msgspec.Struct, tag="follow"):
+    """Apart from `Watch`, so that the stream and its charts go on."""
+
+    current: bool
+
+
 class Page:
     def __init__(self, board: Board, socket: web.WebSocketResponse) -> None:
         self._board = board
         self._socket = socket
         self._watch: Watch | None = None
         self._selected: str | None = None
+        self._current = False
         self._shown: dict[str, Json] = {}  # the last message of each type
         self._wakes: list[asyncio.Event] = []
 
@@ -52,6 +59,7 @@ class Page:
                     for step, pause in (
                         (self._show_state, STATE_EVERY),
                         (self._show_trace, TRACE_EVERY),
+                        (self._show_notices, STATE_EVERY),
                         (self._show_router, STATUS_EVERY),
                         (self._show_samples, RETRY_EVERY),
                     )
@@ -71,12 +79,16 @@ class Page:
             if message.type is not WSMsgType.TEXT:
                 return
             try:
-                choice = msgspec.json.decode(message.data, type=Watch | Select)
+                choice = msgspec.json.decode(message.data, type=Watch | Select | Follow)
             except msgspec.DecodeError:
                 await self._socket.close(code=WSCloseCode.UNSUPPORTED_DATA)
                 return
             if isinstance(choice, Watch):
                 self._watch = choice
+                self._shown.pop("trace", None)
+                self._shown.pop("notices", None)
+            elif isinstance(choice, Follow):
+                self._current = choice.current
                 self._shown.pop("trace", None)
             else:
                 self._selected = choice.router
@@ -119,8 +131,15 @@ class Page:
 
     async def _show_trace(self) -> None:
         if watch := self._watch:
-            trace = await in_thread(self._board.trace, watch.source, watch.target)
-            await self._show("trace", trace | msgspec.structs.asdict(watch), time=time.monotonic())
+            current = self._current
+            trace = await in_thread(self._board.trace, watch.source, watch.target, current)
+            asked = msgspec.structs.asdict(watch) | {"current": current}
+            await self._show("trace", trace | asked, time=time.monotonic())
+
+    async def _show_notices(self) -> None:
+        if watch := self._watch:
+            held = await in_thread(self._board.notices, watch.source)
+            await self._show("notices", held | {"source": watch.source})
 
     async def _show_router(self) -> None:
         if name := self._selected:

@@ -18,6 +18,7 @@ class StandIn:
         self.netmap = draft_map(network)
         self.states = {}
         self.stopped = set()
+        self.notices = []
         self.links = []
         ids = {(frozenset(self.netmap.link_names(link)), link.ordinal): link.id for link in self.netmap.links}
         ordinals = defaultdict(itertools.count)
@@ -37,6 +38,8 @@ class StandIn:
         return {"routers": routers, "links": links}
 
     def request(self, name, request, /, timeout, router=None):
+        if request == "notices":
+            return self.notices
         if request != "trace":
             raise FcpError("A stand-in has no daemons.")
         down = [k["id"] for k in self.show()["links"] if k["state"] != "up" or self.stopped & set(k["ends"])]

@@ -92,6 +92,18 @@ def test_a_click_breaks_a_link_and_the_probe_carries_it(lab, view, action, state
     assert view.locator("#delay-chart .line").count() == 1
 
 
+def test_traffic_goes_round_a_lasting_cut_and_its_sender_says_why(lab, view):
+    lab.link_down("north", "east")
+    expect(view.locator("#notices b")).to_have_text(["to east"])
+    expect(view.locator("#notices .suspects .tag")).to_have_text(["north – east"])
+    view.get_by_role("button", name="Traffic now").click()
+    expect(hops(view)).to_have_text(["west", "south", "east"])
+    view.get_by_role("button", name="A fresh packet").click()
+    expect(hops(view)).to_have_text(["west", "north", "south", "east"])
+    lab.link_up("north", "east")
+    expect(view.locator("#notices")).to_have_text("None")
+
+
 def test_a_router_shows_its_status_and_its_crash_shows_as_loss(lab, view):
     def east():
         return next(found for found in lab.show()["routers"] if found["name"] == "east")

@@ -93,6 +93,10 @@ def test_names_stay_text(page):
         choose(page, "Blackhole")
         expect(hops(page)).to_have_text(names)
         expect(page.locator("#carried")).to_contain_text(names[0])
+        held = {"egress": names[0], "policy": names[0], "state": "no_path", "suspects": [names[:2]]}
+        lab.notices = [held | {"path": [], "age_s": 1.5, "held_packets": 3}] * 23
+        expect(page.locator("#notices b").first).to_have_text(f"to {names[0]}")
+        expect(page.locator("#notices li").last).to_contain_text("3 more")
         router(page, names[1]).click()
         choose(page, "Crash")
         expect(router(page, names[1])).to_have_attribute("data-state", "stopped")

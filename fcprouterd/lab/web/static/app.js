@@ -3,13 +3,14 @@
 import { Charts } from "./chart.js";
 import { byId, classes, html, milliseconds } from "./dom.js";
 import { NetworkMap } from "./map.js";
-import { showStatus, showTrace } from "./panel.js";
+import { showNotices, showStatus, showTrace } from "./panel.js";
 
 const NO_SERVER = "fcplab web does not answer. Start it again, and open the address that it prints.";
 const token = new URLSearchParams(location.search).get("token");
 const view = {
   source: null,
   target: null,
+  current: false,
   selected: null,
   menuLink: null,
   trace: null,
@@ -34,6 +35,7 @@ const receive = {
     for (const id of ["source", "target", "names"]) byId(id).replaceChildren(...names.map((name) => new Option(name, name)));
     const stillThere = map.routers.has(view.source) && map.routers.has(view.target);
     watch(...(stillThere ? [view.source, view.target] : network.far_apart));
+    follow(view.current);
     select(map.routers.has(view.selected) ? view.selected : null);
   },
 
@@ -50,11 +52,15 @@ const receive = {
   },
 
   trace(trace) {
-    if (!isWatched(trace)) return;
+    if (!isWatched(trace) || trace.current !== view.current) return;
     if (view.trace && String(view.trace.path) !== String(trace.path)) charts.markChange(trace.time);
     view.trace = trace;
     showTrace(trace);
     map.redraw();
+  },
+
+  notices(held) {
+    if (held.source === view.source) showNotices(held);
   },
 
   sample(sample) {
@@ -107,6 +113,16 @@ function watch(source, target) {
   byId("target").value = target;
   send({ type: "watch", source, target });
   charts.reset();
+  showTrace(null);
+  showNotices(null);
+  map.redraw();
+}
+
+function follow(current) {
+  Object.assign(view, { current, trace: null }); // another kind of probe is no change of path
+  byId("follow-fresh").setAttribute("aria-pressed", !current);
+  byId("follow-current").setAttribute("aria-pressed", current);
+  send({ type: "follow", current });
   showTrace(null);
   map.redraw();
 }
@@ -205,6 +221,8 @@ function dismiss() {
 
 for (const id of ["source", "target"]) byId(id).onchange = () => watch(byId("source").value, byId("target").value);
 byId("swap").onclick = () => watch(view.target, view.source);
+byId("follow-fresh").onclick = () => follow(false);
+byId("follow-current").onclick = () => follow(true);
 byId("find").onchange = find;
 byId("repair-all").onclick = () => act({ action: "repair-all" });
 byId("zoom-in").onclick = () => map.camera.zoomBy(1.6);

@@ -1,4 +1,4 @@
-// The side panel: the probe's path and failures, and the selected router's status.
+// The side panel: the probe's path and failures, its sender's notices, and the selected router's status.
 
 import { byId, classes, html, milliseconds } from "./dom.js";
 
@@ -22,6 +22,25 @@ export function showTrace(trace) {
   byId("path").replaceChildren(...steps);
   const carried = (trace?.failed ?? []).map((ends) => html("li", { class: "tag" }, ends.join(" – ")));
   byId("carried").replaceChildren(...(carried.length ? carried : [html("li", { class: "quiet" }, "None")]));
+}
+
+export function showNotices(held) {
+  const remark = (text) => html("li", { class: "quiet" }, text);
+  const items = (held?.rows ?? []).map(notice);
+  if (held?.total > items.length) items.push(remark(`${held.total - items.length} more; fcpctl notices lists them all.`));
+  const none = held?.problem ?? (held?.off ? "Turned off in this network's file." : "None");
+  byId("notices").replaceChildren(...(items.length ? items : [remark(none)]));
+}
+
+function notice({ egress, policy, state, suspects, held_packets, age_s }) {
+  const facts = [policy && `policy ${policy}`, `${Math.floor(age_s)} s`, held_packets && `${held_packets} packets wait`];
+  const verdict = html("span", { class: classes({ tag: true, bad: state !== "detour" }) }, state.replace("_", " "));
+  return html(
+    "li",
+    {},
+    html("div", { class: "heading" }, html("b", {}, `to ${egress}`), html("small", { class: "quiet grow" }, facts.filter(Boolean).join(" · ")), verdict),
+    html("div", { class: "suspects" }, ...suspects.map((ends) => html("span", { class: "tag" }, ends.join(" – ")))),
+  );
 }
 
 export function showStatus(router, state, report) {
