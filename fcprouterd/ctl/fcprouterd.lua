@@ -9,9 +9,10 @@ local packet = Proto("fcpr", "Failure-Carrying Packet")
 local capture = Proto("fcpr_capture", "fcprouterd capture")
 local datagram = Proto("fcpr_link", "fcprouterd link")
 
-local KINDS = { "IP", "trace", "trace reply", "probe", "probe reply" }
-local IP, TRACE, TRACE_REPLY, PROBE, PROBE_REPLY = 1, 2, 3, 4, 5
-local ROUTE, ENDS, POLICY, SPARES = 0x81, 0x82, 0x83, 0x04
+local KINDS = { "IP", "trace", "trace reply", "probe", "probe reply", "notice", "answer" }
+local IP, TRACE, TRACE_REPLY, PROBE, PROBE_REPLY, NOTICE, ANSWER = 1, 2, 3, 4, 5, 6, 7
+local ROUTE, ENDS, POLICY, SPARES, SCOUT, WAYPOINTS = 0x81, 0x82, 0x83, 0x04, 0x05, 0x06
+local OUTCOMES = { [0] = "through", "guessed", "reached", "waiting", "no path", "unknown" }
 local ROUTER_NAME, NEIGHBOUR_NAME, NODE_NAME, LINK_NAME, POLICY_NAME = 1, 2, 3, 4, 5
 local INITIATION, RESPONSE, TRANSPORT = 0x11, 0x12, 0x13
 local DATAGRAMS = { [INITIATION] = "initiation", [RESPONSE] = "response", [TRANSPORT] = "transport" }
@@ -37,6 +38,9 @@ local rows = {
     { "bool", "flags.label", "Label", 8, nil, 0x04 },
     { "bool", "flags.unheld", "Unheld", 8, nil, 0x08 },
     { "bool", "flags.last_resort", "Last resort", 8, nil, 0x10 },
+    { "bool", "flags.notices", "Notices wanted", 8, nil, 0x20 },
+    { "bool", "flags.guess", "May guess", 8, nil, 0x40 },
+    { "bool", "flags.same_exit", "Same exit", 8, nil, 0x80 },
     { "uint8", "count", "Frames" },
     { "uint8", "ttl", "TTL" },
     { "uint8", "tos", "TOS", base.HEX },
@@ -52,6 +56,8 @@ local rows = {
     { "string", "policy", "Policy", base.UNICODE },
     { "bytes", "policy.fingerprint", "Fingerprint" },
     { "uint8", "policy.stage", "Waypoints visited" },
+    { "none", "scout", "Scout" },
+    { "uint8", "waypoints", "Leaves its policy after waypoints" },
     { "uint8", "extension", "Unknown extension", base.HEX },
     { "bytes", "extension.value", "Value" },
     { "none", "frame", "Frame" },
@@ -64,6 +70,13 @@ local rows = {
     { "uint32", "probe.track", "Track" },
     { "uint32", "probe.number", "Number" },
     { "uint16", "probe.link", "Link" },
+    { "bytes", "notice.egress", "Egress tag" },
+    { "bytes", "notice.policy", "Policy fingerprint" },
+    { "uint8", "notice.flow", "Flow" },
+    { "bytes", "answer.scout", "Scout" },
+    { "uint8", "answer.outcome", "Outcome", base.DEC, OUTCOMES },
+    { "uint8", "answer.waypoints", "Waypoints" },
+    { "bytes", "answer.link", "Link tag" },
     { "bytes", "payload", "Payload" },
 }
 for name, title in pairs({
@@ -159,6 +172,11 @@ local function add_extension(tree, tvb, at, length, size, names, seen)
     elseif kind == SPARES then
         need(length % 16 == 0)
         for start = value, value + length - 1, 16 do tree:add(f.spare, tvb(start, 16)) end
+    elseif kind == SCOUT and length == 0 then
+        seen.scout = true
+        tree:add(f.scout, whole)
+    elseif kind == WAYPOINTS and length == 1 then
+        tree:add(f.waypoints, tvb(value, 1))
     else
         local item = tree:add(f.extension, tvb(at, 1))
         if length > 0 then item:add(f["extension.value"], tvb(value, length)) end
@@ -223,6 +241,22 @@ local function add_probe(tree, tvb, at)
     for start = at + 24, tvb:len() + cut - 18, 2 do tree:add(f["probe.link"], take(tvb, start, 2)) end
 end
 
+local function add_notice(tree, tvb, at)
+    tree:add(f["notice.egress"], take(tvb, at, 8))
+    tree:add(f["notice.policy"], take(tvb, at + 8, 8))
+    tree:add(f["notice.flow"], take(tvb, at + 16, 1))
+end
+
+local function add_answer(tree, tvb, at, pinfo)
+    local mac = tvb:len() + cut - 16
+    need(mac >= at + 10 and (mac - at - 10) % 8 == 0)
+    tree:add(f["answer.scout"], take(tvb, at, 8))
+    tree:add(f["answer.outcome"], take(tvb, at + 8, 1))
+    pinfo.cols.info:append(": " .. (OUTCOMES[tvb(at + 8, 1):uint()] or "unknown"))
+    tree:add(f["answer.waypoints"], take(tvb, at + 9, 1))
+    for start = at + 10, mac - 8, 8 do tree:add(f["answer.link"], take(tvb, start, 8)) end
+end
+
 local function dissect_packet(tvb, pinfo, root, tree, names, seen)
     take(tvb, 0, FIXED)
     local kind, flags = tvb(0, 1):uint(), tvb(1, 1)
@@ -231,7 +265,7 @@ local function dissect_packet(tvb, pinfo, root, tree, names, seen)
     pinfo.cols.info = KINDS[kind] or "kind " .. kind
     tree:add(f.kind, tvb(0, 1))
     local item = tree:add(f.flags, flags)
-    for _, name in ipairs({ "retry", "portable", "label", "unheld", "last_resort" }) do
+    for _, name in ipairs({ "retry", "portable", "label", "unheld", "last_resort", "notices", "guess", "same_exit" }) do
         item:add(f["flags." .. name], flags)
     end
     for n, name in ipairs({ "count", "ttl", "tos", "flow" }) do tree:add(f[name], tvb(n + 1, 1)) end
@@ -266,9 +300,14 @@ local function dissect_packet(tvb, pinfo, root, tree, names, seen)
         tree:set_len(payload)
         add_frames(tree, tvb, payload, tvb(2, 1):uint(), pinfo, root)
     elseif kind == TRACE or kind == TRACE_REPLY then
+        if kind == TRACE and seen.scout then pinfo.cols.info = "scout" end
         add_trace(tree, tvb, payload)
     elseif kind == PROBE or kind == PROBE_REPLY then
         add_probe(tree, tvb, payload)
+    elseif kind == NOTICE then
+        add_notice(tree, tvb, payload)
+    elseif kind == ANSWER then
+        add_answer(tree, tvb, payload, pinfo)
     elseif payload < tvb:len() then
         tree:add(f.payload, tvb(payload))
     end

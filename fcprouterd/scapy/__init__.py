@@ -12,11 +12,21 @@ except ModuleNotFoundError:
 
 from fcprouterd.scapy.capture import FCPCapture, FCPName
 from fcprouterd.scapy.link import FCPBundle, FCPBundled, FCPDatagram, FCPGap, FCPHello, FCPPiece
-from fcprouterd.scapy.packet import FCP, FCPEnds, FCPExtension, FCPPolicy, FCPRoute, FCPSpares
-from fcprouterd.scapy.payloads import FCPFrame, FCPProbe, FCPRun, FCPTrace
+from fcprouterd.scapy.packet import (
+    FCP,
+    FCPEnds,
+    FCPExtension,
+    FCPPolicy,
+    FCPRoute,
+    FCPScout,
+    FCPSpares,
+    FCPWaypoints,
+)
+from fcprouterd.scapy.payloads import FCPAnswer, FCPFrame, FCPNotice, FCPProbe, FCPRun, FCPTrace
 
 __all__ = [
     "FCP",
+    "FCPAnswer",
     "FCPBundle",
     "FCPBundled",
     "FCPCapture",
@@ -27,11 +37,14 @@ __all__ = [
     "FCPGap",
     "FCPHello",
     "FCPName",
+    "FCPNotice",
     "FCPPiece",
     "FCPPolicy",
     "FCPProbe",
     "FCPRoute",
     "FCPRun",
+    "FCPScout",
     "FCPSpares",
     "FCPTrace",
+    "FCPWaypoints",
 ]

@@ -22,9 +22,9 @@ from scapy.fields import (
 )
 from scapy.packet import Packet, bind_layers, bind_top_down
 
-from fcprouterd.scapy.payloads import FCPFrame, FCPProbe, FCPRun, FCPTrace
+from fcprouterd.scapy.payloads import FCPAnswer, FCPFrame, FCPNotice, FCPProbe, FCPRun, FCPTrace
 
-KINDS = {1: "ip", 2: "trace", 3: "trace_reply", 4: "probe", 5: "probe_reply"}
+KINDS = {1: "ip", 2: "trace", 3: "trace_reply", 4: "probe", 5: "probe_reply", 6: "notice", 7: "answer"}
 
 
 class Record(Packet):
@@ -105,6 +105,16 @@ class FCPSpares(_Extension):
     )
 
 
+class FCPScout(_Extension):
+    name = "FCP scout"
+    fields_desc = _extension(0x05)
+
+
+class FCPWaypoints(_Extension):
+    name = "FCP waypoints"
+    fields_desc = _extension(0x06, ByteField("waypoints", 0))
+
+
 def _next_extension(header: Packet, before: object, last: object, rest: bytes) -> type[Packet]:
     length = int.from_bytes(rest[1:3])
     layer, fits = {
@@ -112,6 +122,8 @@ def _next_extension(header: Packet, before: object, last: object, rest: bytes) -
         0x82: (FCPEnds, length == 16),
         0x83: (FCPPolicy, length == 9),
         0x04: (FCPSpares, length % 16 == 0),
+        0x05: (FCPScout, length == 0),
+        0x06: (FCPWaypoints, length == 1),
     }.get(rest[0] if rest else 0, (FCPExtension, True))
     return layer if fits and 3 + length <= len(rest) else FCPExtension
 
@@ -122,7 +134,12 @@ class FCP(Packet):
     name = "FCP"
     fields_desc = [
         ByteEnumField("kind", 1, KINDS),
-        FlagsField("flags", 0, 8, ["RETRY", "PORTABLE", "LABEL", "UNHELD", "LAST_RESORT"]),
+        FlagsField(
+            "flags",
+            0,
+            8,
+            ["RETRY", "PORTABLE", "LABEL", "UNHELD", "LAST_RESORT", "NOTICES", "GUESS", "SAME_EXIT"],
+        ),
         ByteField("count", None),
         ByteField("ttl", 64),
         XByteField("tos", 0),
@@ -176,3 +193,5 @@ bind_layers(FCP, FCPTrace, kind=3)
 bind_layers(FCP, FCPTrace, kind=2)
 bind_layers(FCP, FCPProbe, kind=5)
 bind_layers(FCP, FCPProbe, kind=4)
+bind_layers(FCP, FCPNotice, kind=6)
+bind_layers(FCP, FCPAnswer, kind=7)

@@ -1,4 +1,4 @@
-"""What a packet carries: IP frames, a trace or a probe."""
+"""What a packet carries: IP frames, a trace, a probe, a notice or the answer to a scout."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from typing import Any
 from msgspec import msgpack
 from scapy.fields import (
     ByteEnumField,
+    ByteField,
     Field,
     FieldListField,
     FlagsField,
@@ -22,6 +23,8 @@ from scapy.packet import Packet, Raw
 
 _VNET = 10
 _MAC = 16
+_TAG = 8
+_OUTCOMES = ("through", "guessed", "reached", "waiting", "no_path", "unknown")
 
 
 class FCPFrame(Packet):
@@ -101,5 +104,31 @@ class FCPProbe(Packet):
         XStrFixedLenField("digest", bytes(4), 4),
         XStrFixedLenField("fingerprint", bytes(8), 8),
         _ProbeLinks("links", [], ShortField("", 0)),
+        XStrFixedLenField("mac", bytes(_MAC), _MAC),
+    ]
+
+
+class FCPNotice(Packet):
+    name = "FCP notice"
+    fields_desc = [
+        XStrFixedLenField("egress_tag", bytes(_TAG), _TAG),
+        XStrFixedLenField("fingerprint", bytes(8), 8),
+        ByteField("flow_number", 0),
+    ]
+
+
+class _AnswerLinks(FieldListField):
+    def getfield(self, pkt: Packet, s: bytes) -> tuple[bytes, list[bytes]]:
+        size = max(0, len(s) - _MAC) // _TAG * _TAG
+        return s[size:], [s[at : at + _TAG] for at in range(0, size, _TAG)]
+
+
+class FCPAnswer(Packet):
+    name = "FCP answer"
+    fields_desc = [
+        XStrFixedLenField("scout", bytes(8), 8),
+        ByteEnumField("outcome", 0, dict(enumerate(_OUTCOMES))),
+        ByteField("waypoints", 255),
+        _AnswerLinks("links", [], XStrFixedLenField("", bytes(_TAG), _TAG)),
         XStrFixedLenField("mac", bytes(_MAC), _MAC),
     ]

@@ -9,6 +9,7 @@ from scapy.utils import rdpcap, wrpcap
 
 from fcprouterd.ctl import pcap
 from fcprouterd.ctl.capture import DISSECTOR
+from fcprouterd.protocol.forwarding import scouts
 from fcprouterd.protocol.wire import packet as wire
 from fcprouterd.scapy import FCP, FCPDatagram, FCPRun
 from fcprouterd.sim.network import udp_frame
@@ -20,6 +21,8 @@ from tests.support import FIXTURES
 FILE = FIXTURES / "v1" / "capture.pcap"
 LINES = [json.loads(line)["result"] for line in (FIXTURES / "v1" / "capture.jsonl").read_text().splitlines()]
 FRAME = udp_frame("10.0.0.1", "10.0.0.2", b"data")
+NOTICE = scouts.Notice(b"egress..", b"", 9).encode()
+ANSWER = scouts.Answer(scouts.WAITING, links=(b"link one", b"link two")).seal(7)
 
 
 def written(path, packets, snap_length=None, **names):
@@ -94,6 +97,21 @@ def test_every_part_of_a_header_is_shown(tmp_path):
             "fcpr.probe.number": ["2"],
             "fcpr.probe.link": ["3", "4"],
         },
+        encoded(FROZEN["trace"], kind=wire.TRACE, scout=True, waypoints=2, flags=wire.GUESS): {
+            "fcpr.scout": ["1"],
+            "fcpr.waypoints": ["2"],
+            "fcpr.flags.guess": ["1"],
+            "fcpr.flags.notices": ["0"],
+            "fcpr.trace.path": ["a", "b"],
+        },
+        encoded(NOTICE, kind=wire.NOTICE): {
+            "fcpr.notice.egress": [b"egress..".hex()],
+            "fcpr.notice.flow": ["9"],
+        },
+        encoded(ANSWER, kind=wire.ANSWER): {
+            "fcpr.answer.outcome": ["3"],
+            "fcpr.answer.link": [b"link one".hex(), b"link two".hex()],
+        },
         encoded(b"new", kind=99): {"fcpr.payload": [b"new".hex()]},
     }
     path = written(tmp_path / "file", expected, links={"0003": ["zürich", "%s"], tag: ["a", "b"]})
@@ -107,6 +125,7 @@ def test_damage_is_marked_and_never_breaks_the_script(tmp_path):
     rng = random.Random(0)
     samples = [encoded(failed=(3,), route=(4,), policy=bytes(8)), encoded(portable=NAMES)]
     samples += [encoded(FROZEN["trace"], kind=wire.TRACE), encoded(FROZEN["probe"], kind=wire.PROBE)]
+    samples += [encoded(NOTICE, kind=wire.NOTICE, scout=True, waypoints=1), encoded(ANSWER, kind=wire.ANSWER)]
     packets = [samples[0][:size] for size in range(1, len(samples[0]) - len(FRAME))]
     short = len(packets)
     for _ in range(2000):

@@ -12,12 +12,13 @@ from scapy.layers.inet6 import IPv6
 from scapy.packet import Raw
 
 from fcprouterd import scapy as layers
-from fcprouterd.protocol.forwarding import trace
+from fcprouterd.protocol.forwarding import scouts, trace
 from fcprouterd.protocol.link.datagram import BUNDLE, EXTENDED, FRAME, ORDERED, Hello, decode_hello
 from fcprouterd.protocol.policy.probes import Probe
 from fcprouterd.protocol.wire import packet as wire
 from fcprouterd.scapy import (
     FCP,
+    FCPAnswer,
     FCPBundle,
     FCPBundled,
     FCPDatagram,
@@ -26,13 +27,16 @@ from fcprouterd.scapy import (
     FCPFrame,
     FCPGap,
     FCPHello,
+    FCPNotice,
     FCPPiece,
     FCPPolicy,
     FCPProbe,
     FCPRoute,
     FCPRun,
+    FCPScout,
     FCPSpares,
     FCPTrace,
+    FCPWaypoints,
 )
 from fcprouterd.sim.network import VirtualNetwork, udp_frame
 from tests.protocol.rig import link, record, started
@@ -56,12 +60,13 @@ def some(item, most=5):
 def packets(draw):
     count, size = draw(st.integers(1, 3)), draw(st.integers(0, 40))
     packet = wire.Packet(draw(sized(8)), draw(numbers(16)), draw(numbers(16)), draw(sized(count * size)))
-    packet.kind, packet.flags = draw(st.sampled_from([1, 1, 6, 255])), draw(numbers(8)) & ~6
+    packet.kind, packet.flags = draw(st.sampled_from([1, 1, 99, 255])), draw(numbers(8)) & ~6
     packet.count, packet.ttl, packet.tos, packet.flow = count, *(draw(numbers(n)) for n in (8, 8, 6))
     packet.identifier, packet.spare_identifiers = draw(sized(16)), b"".join(draw(some(sized(16), 7)))
     if draw(st.booleans()):
         packet.policy, packet.stage = draw(sized(8)), draw(numbers(8))
-    for kind, value in draw(some(st.tuples(st.integers(5, 0x7F), st.binary(max_size=9)), 2)):
+    packet.scout, packet.waypoints = draw(st.booleans()), draw(st.none() | numbers(8))
+    for kind, value in draw(some(st.tuples(st.integers(7, 0x7F), st.binary(max_size=9)), 2)):
         packet.unknown += bytes([kind, 0, len(value)]) + value
     if draw(st.booleans()):
         packet.portable = wire.Portable(
@@ -80,6 +85,10 @@ def built(packet, label):
         extensions.append(FCPRoute(links=list(names.route)))
     if packet.policy:
         extensions.append(FCPPolicy(fingerprint=packet.policy, stage=packet.stage))
+    if packet.scout:
+        extensions.append(FCPScout())
+    if packet.waypoints is not None:
+        extensions.append(FCPWaypoints(waypoints=packet.waypoints))
     if spares := packet.spare_identifiers:
         extensions.append(FCPSpares(identifiers=[spares[at : at + 16] for at in range(0, len(spares), 16)]))
     rest = packet.unknown
@@ -108,6 +117,9 @@ def read(data):
         unknown=b"".join(bytes(e) for e in header.extensions if type(e) is FCPExtension),
         **{name: getattr(header, name) for name in same},
     )
+    packet.scout = FCPScout in found
+    if FCPWaypoints in found:
+        packet.waypoints = found[FCPWaypoints].waypoints
     if FCPPolicy in found:
         packet.policy, packet.stage = found[FCPPolicy].fingerprint, found[FCPPolicy].stage
     lists = tuple(header.failed), tuple(header.suspect), tuple(found.get(FCPRoute, FCPRoute()).links)
@@ -223,6 +235,21 @@ def test_each_reads_the_others_probes(probe):
     made = probe_layer(probe, sealed[-16:])
     assert bytes(FCP() / made) == bytes(FCP(kind=wire.PROBE)) + sealed
     assert same_fields(FCP(bytes(FCP(kind="probe_reply")) + sealed).payload, made)
+
+
+@given(sized(8), sized(8), numbers(6))
+def test_each_reads_the_others_notices(egress, policy, flow):
+    data = bytes(FCP(kind=wire.NOTICE)) + scouts.Notice(egress, policy, flow).encode()
+    made = FCPNotice(egress_tag=egress, fingerprint=policy, flow_number=flow)
+    assert bytes(FCP() / made) == data and same_fields(FCP(data).payload, made)
+
+
+@given(st.builds(scouts.Answer, st.integers(0, 5), numbers(8), some(sized(8))), numbers(63))
+def test_each_reads_the_others_answers(answer, token):
+    data = bytes(FCP(kind=wire.ANSWER)) + answer.seal(token)
+    fields = answer._asdict() | {"links": list(answer.links)}
+    made = FCPAnswer(scout=scouts.name_of(token), mac=data[-16:], **fields)
+    assert bytes(FCP() / made) == data and same_fields(FCP(data).payload, made)
 
 
 def test_frozen_hello_probe_and_trace():
