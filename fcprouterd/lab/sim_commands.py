@@ -24,7 +24,7 @@ from fcprouterd.netmap.units import parse_milliseconds
 from fcprouterd.protocol.link.watch import MISSED_HELLOS
 from fcprouterd.sim import failures
 from fcprouterd.sim.comparison import comparison_figures
-from fcprouterd.sim.engine import KINDS, Kind, Result, Run, simulate, simulated_map
+from fcprouterd.sim.engine import KINDS, USUAL_KINDS, Kind, Result, Run, simulate, simulated_map
 from fcprouterd.sim.figures import RESULTS_VERSION, write_csv, write_figure, write_json
 from fcprouterd.sim.names import Names, load_named
 from fcprouterd.sim.scheme import Timers
@@ -125,7 +125,11 @@ def _progress(what: str) -> Iterator[Progress]:
     help="About how many to send.",
 )
 @click.option(
-    "--scheme", "kinds", type=click.Choice(KINDS), multiple=True, help="Repeatable.  [default: all]"
+    "--scheme",
+    "kinds",
+    type=click.Choice(KINDS),
+    multiple=True,
+    help="Repeatable.  [default: all but fcp-notices]",
 )
 @click.option(
     "--backup-paths",
@@ -190,7 +194,7 @@ def sim(
             backup_paths=count,
             timers=replace(timers, **slow) if kind == "link-state" else timers,
         )
-        for kind in dict.fromkeys(kinds or KINDS)
+        for kind in dict.fromkeys(kinds or USUAL_KINDS)
         for count in (dict.fromkeys(backup_paths) if kind == "backup-paths" else (0,))
     ]
     with _progress("simulating") as progress:
@@ -250,11 +254,24 @@ def _print_results(results: list[Result]) -> None:
 @click.option(
     "--quick", is_flag=True, help="Short runs and few points: checks the machinery, not the thesis."
 )
+@click.option("--only-notices", is_flag=True, help="Make only the figure of stretch with notices.")
+@click.option(
+    "--packets",
+    type=click.IntRange(1000, 10**9),
+    help="About how many to send in each run.  [default: each pair pings every 15 s]",
+)
 @_seed
 @_jobs
 @json_option
 def reproduce(
-    specs: tuple[str, ...], out: Path, quick: bool, seed: int, jobs: int | None, as_json: bool
+    specs: tuple[str, ...],
+    out: Path,
+    quick: bool,
+    only_notices: bool,
+    packets: int | None,
+    seed: int,
+    jobs: int | None,
+    as_json: bool,
 ) -> None:
     """Reproduce figures 2.4 to 2.10 of the thesis.
 
@@ -268,17 +285,34 @@ def reproduce(
     for number, spec in enumerate(specs, 1):
         netmap = _load(spec)[0]
         networks[f"{netmap.name} ({number})" if netmap.name in networks else netmap.name] = netmap
-    reproduction = Reproduction(networks, QUICK if quick else FULL, seed)
+    scale = QUICK if quick else FULL
+    reproduction = Reproduction(networks, replace(scale, packets=packets or scale.packets), seed)
     out.mkdir(parents=True, exist_ok=True)
     with _progress("reproducing") as progress:
-        reproduction.measure(jobs, progress)
+        (reproduction.measure_notices if only_notices else reproduction.measure)(jobs, progress)
     document = reproduction.document()
     write_json(out / "results.json", document)
     write_csv(out / "results.csv", document["runs"])
-    for figure in ThesisFigures(reproduction).figures():
+    figures = ThesisFigures(reproduction)
+    for figure in [*([] if only_notices else figures.figures()), figures.notices()]:
         write_figure(out, figure)
     if as_json:
         print_json(document)
+    elif only_notices:
+        print_table(
+            ("scheme", "failure-every-s", "sent", "lost", "stretch", "worst"),
+            (
+                (
+                    r["scheme"] + "-tuned" * r["tuned"],
+                    r["seconds_between_failures"],
+                    r["sent"],
+                    r["lost"],
+                    f"{r['mean_stretch'] or 1:.5f}",
+                    r["worst_stretch"],
+                )
+                for r in document["runs"]
+            ),
+        )
     else:
         print_records(document["headlines"], ("figure", "measure", "thesis", "ours"))
     note(f"wrote {out}")

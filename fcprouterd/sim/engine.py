@@ -18,6 +18,7 @@ from fcprouterd.sim.baselines.backups import BackupPaths
 from fcprouterd.sim.baselines.linkstate import LinkState
 from fcprouterd.sim.failures import Outage
 from fcprouterd.sim.fcp import Fcp, Optimisations
+from fcprouterd.sim.notices import FcpWithNotices
 from fcprouterd.sim.scheme import Fate, Packet, Scheme, Timers
 from fcprouterd.sim.timeline import NEVER, Timeline
 from fcprouterd.sim.traffic import Traffic
@@ -27,8 +28,11 @@ from fcprouterd.sim.world import Wiring, World
 MAX_ROUTERS = 2000  # every router has its own tables, so memory grows as the square
 STEADY = 0.5  # a packet counts as lost only if some path is up from this long before it to as long after
 
-Kind = Literal["fcp", "fcp-hold", "link-state", "backup-paths", "lfa", "ti-lfa"]
+Kind = Literal["fcp", "fcp-hold", "fcp-notices", "link-state", "backup-paths", "lfa", "ti-lfa"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
+USUAL_KINDS = tuple(
+    kind for kind in KINDS if kind != "fcp-notices"
+)  # which supposes more traffic than is sent
 
 
 @dataclass(frozen=True)
@@ -88,6 +92,8 @@ def build_scheme(run: Run, world: World) -> Scheme:
     timers = run.timers
     if run.kind in ("fcp", "fcp-hold"):
         return Fcp(world, timers.hello, timers.dead, run.kind == "fcp-hold", run.optimisations)
+    if run.kind == "fcp-notices":
+        return FcpWithNotices(world, timers.hello, timers.dead, run.optimisations)
     if run.kind == "backup-paths":
         return BackupPaths(world, run.backup_paths, timers.hello, timers.dead)
     return {"link-state": LinkState, "lfa": LoopFreeAlternates, "ti-lfa": TiLfa}[run.kind](world, timers)

@@ -57,9 +57,11 @@ class Fcp:
         return SUSPECT if self._hold and not self._world.no_carrier[link].covers(self._now) else DOWN
 
     def carry(self, packet: Packet) -> Fate:
-        self._now, router, destination, flow = packet
-        wiring = self._world.wiring
-        header = wire.Packet(self._index.name, router, destination, flow=flow)
+        time, source, destination, flow = packet
+        return self._follow(wire.Packet(self._index.name, source, destination, flow=flow), time)
+
+    def _follow(self, header: wire.Packet, time: float) -> Fate:
+        self._now, router, wiring = time, header.ingress, self._world.wiring
         links: list[int] = []
         added = failures = computations = 0
         while len(links) < MAX_HOPS:
@@ -91,10 +93,13 @@ class Fcp:
             router = wiring.far[link, router]
         return Fate("loop", links, self._now, computations=computations)
 
+    def _timeout(self, link: int) -> float:
+        return 2 * self._world.wiring.delay[link] + ACK_DELAY + SLACK
+
     def _wait(self, link: int, router: int, last_resort: bool) -> bool:
         """Move the clock on until a held packet leaves. Return whether it leaves by the same link."""
         world, sent = self._world, self._now
-        timeout = 2 * world.wiring.delay[link] + ACK_DELAY + SLACK
+        timeout = self._timeout(link)
         believed = self._beliefs.at(link, router)
         if last_resort:
             silent_since = next((start for start, end in believed if end > sent), sent)

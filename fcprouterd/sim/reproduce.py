@@ -66,6 +66,7 @@ class Trial(NamedTuple):
     together: int | None = None  # links that fail at once, in place of `gap`
     backup_paths: int = 2
     optimisations: str = "all"
+    tuned: bool = False  # advertises at once, without the thesis's waits
 
 
 def _usual(network: str, kind: Kind, gap: float = GAP) -> Trial:
@@ -99,6 +100,12 @@ class Reproduction:
             for kind in (*FCP, "backup-paths")
         }
         self.rerouting = [Trial(main, "lfa"), Trial(main, "ti-lfa")]
+        self.with_notices = {
+            "fcp-hold": self.by_gap["fcp-hold"],
+            "fcp-notices, modelled with steady traffic": [_usual(main, "fcp-notices", g) for g in scale.gaps],
+            "link-state": self.by_gap["link-state"],
+            "link-state, tuned": [Trial(main, "link-state", gap=gap, tuned=True) for gap in scale.gaps],
+        }
         self.results: dict[Trial, Result] = {}
         self.times: dict[tuple[str, bool], list[float]] = {}
         self.inconsistent: list[Inconsistency] = []
@@ -119,6 +126,8 @@ class Reproduction:
         timers = Timers(hello=trial.hello, dead=HELLOS_MISSED * trial.hello)
         if trial.kind != "link-state":  # the wait is the thesis's setting for OSPF, and no part of LFA
             timers = replace(timers, up_delay=0.0)
+        if trial.tuned:
+            timers = replace(timers, up_delay=0.0, throttle=0.0)
         run = Run(netmap, outages, duration, trial.kind, timers, seed, packets=self.scale.packets)
         return replace(
             run, backup_paths=trial.backup_paths, optimisations=_OPTIMISATIONS[trial.optimisations]
@@ -126,7 +135,7 @@ class Reproduction:
 
     def measure(self, processes: int | None = None, progress: Progress = quietly) -> None:
         groups = [*self.by_gap.values(), *self.by_hello.values(), *self.by_count.values()]
-        groups += [self.by_backups, self.by_optimisation, self.rerouting]
+        groups += [self.by_backups, self.by_optimisation, self.rerouting, *self.with_notices.values()]
         # A worker keeps the tables of one network, so a network's runs go together.
         order = list(self.networks).index
         trials = sorted(dict.fromkeys(t for group in groups for t in group), key=lambda t: order(t.network))
@@ -148,13 +157,20 @@ class Reproduction:
         if empty := [name for (name, _), times in self.times.items() if not times]:
             raise FcpError(f"no failure in {empty[0]} needs a recomputation to time; name another network")
 
+    def measure_notices(self, processes: int | None = None, progress: Progress = quietly) -> None:
+        """In place of `measure`: enough for the figure of notices, and a `document` without headlines."""
+        trials = [trial for group in self.with_notices.values() for trial in group]
+        runs = [partial(simulate, self._run(trial)) for trial in trials]
+        self.results = dict(zip(trials, run_jobs(runs, processes, progress), strict=True))
+
     def records(self) -> list[dict[str, Any]]:
         return [
             {
                 "network": trial.network,
                 "seconds_between_failures": trial.gap,
                 "failing_together": trial.together,
-                "optimisations": trial.optimisations if trial.kind in FCP else None,
+                "optimisations": trial.optimisations if trial.kind.startswith("fcp") else None,
+                "tuned": trial.tuned,
                 **to_builtins(result, str_keys=True),
             }
             for trial, result in self.results.items()
@@ -169,7 +185,7 @@ class Reproduction:
                 {"name": name, "routers": len(netmap.routers), "links": len(netmap.links)}
                 for name, netmap in self.networks.items()
             ],
-            "headlines": self.headlines(),
+            "headlines": self.headlines() if self.times else [],
             "runs": self.records(),
             "inconsistent_maps": to_builtins(self.inconsistent),
             "recomputation_ms": [
@@ -188,6 +204,7 @@ class Reproduction:
         """The numbers that the thesis gives in its text, beside ours."""
         results = self.results
         fcp, hold, ospf = (results[_usual(self.main, kind)] for kind in WITH_OSPF)
+        noticed = results[_usual(self.main, "fcp-notices")]
         rates = [results[trial] for trial in self.by_gap["fcp"]]
         means = sorted(result.mean_stretch or 1.0 for result in rates)
         plain, cached, _ = (results[trial] for trial in self.by_optimisation)
@@ -202,6 +219,9 @@ class Reproduction:
             ("2.6", "time of one", "under 1 ms", f"median {median(times):.2f} ms, worst {times[-1]:.2f} ms"),
             ("2.7", "loss", "under 0.1%", f"{fcp.loss:.4%}"),
             ("2.7", "loss with hold-and-resend", "", f"{hold.lost:,} of {hold.sent:,}"),
+            ("2.7", "mean stretch, FCP", "below link-state's", f"{fcp.mean_stretch or 1:.5f}"),
+            ("2.7", "the same, link-state", "", f"{ospf.mean_stretch or 1:.5f}"),
+            ("2.7", "the same, FCP with notices (a model)", "", f"{noticed.mean_stretch or 1:.5f}"),
             (
                 "2.8",
                 "link-state loss over FCP's",

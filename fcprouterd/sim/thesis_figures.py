@@ -9,7 +9,7 @@ from typing import Any
 from fcprouterd.sim.engine import Kind, Result
 from fcprouterd.sim.figures import Figure, Panel, Series, tail
 from fcprouterd.sim.inconsistent import Inconsistency
-from fcprouterd.sim.reproduce import FCP, WITH_OSPF, Reproduction, Trial
+from fcprouterd.sim.reproduce import FCP, GAP, WITH_OSPF, Reproduction, Trial
 
 _SHARE = "share of packets at or above"
 
@@ -21,6 +21,19 @@ class ThesisFigures:
     def figures(self) -> list[Figure]:
         drawn = (self._stretch, self._header, self._recomputation, self._ospf, self._varied, self._backups)
         return [Figure(f"figure-2.{n}", panels()) for n, panels in enumerate((*drawn, self._maps), 4)]
+
+    def notices(self) -> Figure:
+        """No figure of the thesis, whose FCP has no notices."""
+        groups, gaps = self._study.with_notices, self._study.scale.gaps
+        means = [self._curve(name, trials, gaps, _stretch) for name, trials in groups.items()]
+        tails = {
+            name: self._study.results[trials[gaps.index(GAP)]].stretch for name, trials in groups.items()
+        }
+        panels = [
+            Panel("(a) Stretch", "mean time between failures, s", "mean stretch", means, log_x=True),
+            self._tails(f"(b) With a failure every {GAP:g} s", "stretch", tails),
+        ]
+        return Figure("notices", panels)
 
     def _curve(
         self,

@@ -187,7 +187,18 @@ def test_the_quick_reproduction_draws_every_figure(fcplab, tmp_path):
         if run["seconds_between_failures"] == 2 and run["optimisations"] in (None, "all"):
             lost[run["scheme"], run["hello_ms"]] = run["lost"]
     assert 0 == lost["fcp-hold", 50] < lost["fcp", 50] < lost["link-state", 400] / 3
+    stretch = {row["measure"]: row["ours"] for row in document["headlines"]}
+    assert float(stretch["the same, FCP with notices (a model)"]) < float(stretch["mean stretch, FCP"])
+    assert imread(tmp_path / "notices.png").std() > 0
     assert all(found["delivered"] == found["sent"] for found in document["inconsistent_maps"])
+
+
+def test_the_figure_of_notices_can_be_made_alone(fcplab, tmp_path):
+    network = edge_list(tmp_path / "torus.csv", nx.grid_2d_graph(6, 7, periodic=True))
+    table = fcplab("reproduce", network, "--quick", "--only-notices", "--packets", 2000, "--out", tmp_path)
+    assert table.count("fcp-notices") == 2 and [path.name for path in tmp_path.glob("*.png")] == [
+        "notices.png"
+    ]
 
 
 def test_on_sprint_holding_leaves_nothing_lost_and_detours_stay_short(fcplab):
