@@ -36,9 +36,12 @@ SLICE = 256  # held packets that are sent in one wake-up
 LOOK_AGAIN = 0.05
 
 Traffic = tuple[bytes, int, bytes]  # map, egress, policy
+Path = tuple[bool, Route]  # whether the policy planned it, and its links
 
 
 class Carrier(Protocol):
+    """The switch."""
+
     def launch(self, packet: Packet, now: float) -> None: ...
 
     def enter(self, packet: Packet, planned: int | None, now: float) -> bytes | None: ...
@@ -59,9 +62,9 @@ class Leases:
         self._maps = maps
         self._carrier = carrier
         self._unsettle = unsettle
-        self._table: dict[Traffic, dict[Route, Lease]] = {}
-        self._places: dict[Lease, tuple[Traffic, Route, bytes]] = {}  # and the egress's tag
-        self._hints: dict[Notice, tuple[float, set[Route]]] = {}  # with the paths that each has had scouted
+        self._table: dict[Traffic, dict[Path, Lease]] = {}
+        self._places: dict[Lease, tuple[Traffic, Path, bytes]] = {}  # and the egress's tag
+        self._hints: dict[Notice, tuple[float, set[Path]]] = {}  # with the paths that each has had scouted
         self._senders: dict[bytes, Bucket] = {}
         self._scouting: dict[bytes, Lease] = {}  # by the scout's name
         self._following: deque[tuple[Lease, Scout]] = deque()
@@ -110,17 +113,18 @@ class Leases:
         if not (leases or hint):
             return None
         way = packet.route or tables.route(packet, None, now) or ()
-        lease = leases.get(way) if leases else None
-        if hint is None or way in hint[1] or (lease and lease.over):
+        path = bool(packet.route), way
+        lease = leases.get(path) if leases else None
+        if hint is None or path in hint[1] or (lease and lease.over) or self._context.station.leaving:
             return lease
-        hint[1].add(way)
+        hint[1].add(path)
         if lease is None and len(self._places) >= MAX_LEASES:
             self._context.counters.count("notices_ignored")
         elif lease is None:
             model = Packet(packet.map, packet.ingress, packet.egress, flags=packet.flags & SAME_EXIT)
             model.flow, model.policy, model.route = packet.flow, packet.policy, packet.route
             lease = Lease(model, tables.index.hops(way), now)
-            self._table.setdefault(traffic, {})[way], self._places[lease] = lease, (traffic, way, tag)
+            self._table.setdefault(traffic, {})[path], self._places[lease] = lease, (traffic, path, tag)
             self._unsettle(tag, None)
             self._wake_by(now)
         return lease
@@ -248,7 +252,10 @@ class Leases:
 
     def _tend(self, lease: Lease, now: float) -> None:
         terms = lease.terms
-        lease.lapse(now) if lease.model.map in self._maps.by_name else lease.end(now)
+        if lease.model.map in self._maps.by_name:
+            lease.lapse(now)
+        else:
+            lease.end(now)
         if lease.terms != terms:
             self._unsettle(self._places[lease][2], None)
         while lease.holding and lease.held and lease.held[0][0] <= lease.doomed_before:
@@ -282,8 +289,8 @@ class Leases:
         self._carrier.launch(packet, now)
 
     def _remove(self, lease: Lease) -> None:
-        traffic, way, tag = self._places.pop(lease)
-        del self._table[traffic][way]
+        traffic, path, tag = self._places.pop(lease)
+        del self._table[traffic][path]
         if not self._table[traffic]:
             del self._table[traffic]
         for name in lease.out:

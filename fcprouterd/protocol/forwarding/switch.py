@@ -331,7 +331,8 @@ class Switch:
             break
 
     def _drop(self, reason: str, packet: Packet, came_by: bytes | None, now: float) -> None:
-        if not (packet.scout and reason in DEAD_ENDS):  # that is a scout's finding, and no loss
+        finding = packet.scout and packet.kind == wire.TRACE and reason in DEAD_ENDS  # and no loss
+        if not finding:
             self._context.counters.drop(reason, packet.count)
         if reason not in icmp.ERRORS:
             return
