@@ -4,13 +4,14 @@ from functools import cache
 
 from fcprouterd.daemon.inspect.capture import names_in
 from fcprouterd.protocol.counters import DROPS
+from fcprouterd.protocol.forwarding import scouts
 from fcprouterd.protocol.link.datagram import BUNDLE, FRAME, ORDERED, Hello
 from fcprouterd.protocol.wire import packet as wire
 from fcprouterd.sim.network import udp_frame
 from fuzz import line
 from fuzz.samples import MAX_STEPS, from_json, script, steps_of
 
-PACKET, SEALED, TUN, WAIT, TAP = range(5)
+PACKET, SEALED, TUN, WAIT, TAP, NOTICE, ANSWER = range(7)
 _NAME = wire.map_name(line.MAP.revision, line.MAP.digest)
 
 
@@ -32,7 +33,15 @@ def seeds():
         wire.Packet(_NAME, 1, 3, frozen["trace"], wire.TRACE, failed=(2, 5)),
         wire.Packet(_NAME, 1, 2, frozen["trace"], wire.TRACE_REPLY),
         wire.Packet(_NAME, 1, 2, frozen["probe"], wire.PROBE),
+        wire.Packet(_NAME, 1, 3, frame, flags=0xE0, suspect=(1, 2, 3)),
+        wire.Packet(_NAME, 1, 4, frame, flags=0xE0, failed=(4,), route=(5,)),
+        wire.Packet(_NAME, 1, 3, frame, flags=0x60, policy=index.fingerprints["p"], waypoints=0),
+        wire.Packet(_NAME, 1, 3, frozen["trace"], wire.TRACE, wire.GUESS, failed=(2, 3), scout=True),
+        wire.Packet(_NAME, 1, 2, frozen["trace"], wire.TRACE, portable=tags, scout=True),
     ]
+    # The traffic goes toward the neighbour, which may do as it likes with what it carries.
+    own, outcomes = (TUN, udp_frame("10.0.0.2", "10.0.0.1", b"x")), range(scouts.UNKNOWN + 1)
+    notices = [(NOTICE, index.node_tags[1] + bytes(8)), own, (WAIT, b"\0")]
     encoded = [wire.encode_header(packet) + packet.payload for packet in packets]
     labelled = [wire.encode_header(packets[2], 1, define) + frame for define in (True, False)]
     hello = Hello(0x13, 9, 0, 0, 3, 1 << 40, 1, 0, 50_000, 1400, (_NAME,), (0, 2), (1,)).encode()
@@ -46,6 +55,7 @@ def seeds():
         script((TAP, b""), *((PACKET, data) for data in labelled)),
         script(*((SEALED, piece) for piece in pieces)),
         script((TUN, udp_frame("10.0.0.2", "10.0.0.1", b"x")), (SEALED, hello), (WAIT, b"\5")),
+        *(script(*notices, (ANSWER, bytes([n, 255]) + index.link_tags[5]), own) for n in outcomes),
         script((TUN, udp_frame("fd00::2", "fd00::3", b"x", port=5060))),
     ]
 
@@ -63,6 +73,13 @@ def mutate(data, rng):
     return script(*steps)
 
 
+def _launch(net, kind, payload):
+    """Hand b a packet that a has stamped, with no wait: the true answer to a scout would overtake it."""
+    packet = wire.Packet(_NAME, 1, 2, payload, kind)
+    net["a"].switch.ingress.stamp(packet)
+    net["b"].switch.forward(packet, net.now)
+
+
 def check(data):
     net = line.started()
     router, link = net["b"], next(iter(net["a"].links.values()))
@@ -77,6 +94,13 @@ def check(data):
             net.send("b", argument, argument)
         elif action == WAIT:
             net.run(int.from_bytes(argument[:1]) / 2000)
+        elif action == NOTICE:
+            for flow in range(64):
+                _launch(net, wire.NOTICE, argument + bytes([flow]))
+        elif action == ANSWER and len(argument) >= 2:
+            links = tuple(argument[at : at + 8] for at in range(2, len(argument), 8))
+            for token in [scout.token for lease in router.switch.leases for scout in lease.out.values()]:
+                _launch(net, wire.ANSWER, scouts.Answer(*argument[:2], links).seal(token))
         elif action == TAP:
             router.tap = lambda way, link, packet: names_in(packet, router.maps)
     witness = udp_frame("10.0.0.3", "10.0.0.2", net.random.randbytes(8))

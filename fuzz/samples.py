@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 V1 = Path(__file__).resolve().parent.parent / "tests" / "fixtures" / "v1"
+V2 = V1.with_name("v2")
 MAX_STEPS = 24
 
 
@@ -11,8 +12,8 @@ def from_hex(name):
     return bytes.fromhex((V1 / name).read_text())
 
 
-def from_json(name):
-    return {key: bytes.fromhex(text) for key, text in json.loads((V1 / name).read_text()).items()}
+def from_json(name, folder=V1):
+    return {key: bytes.fromhex(text) for key, text in json.loads((folder / name).read_text()).items()}
 
 
 def script(*steps):

@@ -58,10 +58,10 @@ class Mesh:
             self.forwarders[name] = Forwarder(maps, links, settings)
             self.forwarders[name].exits = {tag for owner, tag in exits if owner == name}
 
-    def send(self, source, target, flow=0, policy=None):
+    def send(self, source, target, flow=0, policy=None, **fields):
         tables = self.forwarders[source].maps.active
         egress = target if isinstance(target, int) else tables.netmap.router_by_name[target].id
-        packet = wire.Packet(tables.name, tables.id, egress, b"data", flow=flow)
+        packet = wire.Packet(tables.name, tables.id, egress, b"data", flow=flow, **fields)
         packet.policy = tables.index.fingerprints[policy] if policy else b""
         journey = Journey([source])
         while len(journey.links) < 500:

@@ -60,7 +60,7 @@ def test_the_second_exit_removes_copies_too():
     net.set_exit("b", OUTSIDE, False)
     stream = Stream(net, "a", None, 0.5, 1000, to="198.51.100.7")
     net.run(0.2)
-    net.link_blackhole("y", "c", one_way=True)
+    net.link_blackhole("y", "x", one_way=True)
     stream.finish().assert_whole()
     assert counted(net, "duplicate") > 0
 

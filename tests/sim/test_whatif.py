@@ -86,7 +86,7 @@ def test_the_copies_of_a_duplicated_packet_cross_the_links_that_they_do_between_
     net, crossed = started(netmap, ()), set()
     for name in "abcd":
         net[name].tap = lambda way, link, data, name=name: (
-            way == "out" and wire.decode(data)[0].kind == wire.IP and crossed.add((name, link.neighbour))
+            way == "out" and wire.decode(data)[0].kind == wire.IP and crossed.add((name, link.name))
         )
     net.send("a", udp_frame("10.0.0.1", "10.0.0.4", b"twice"))
     net.run(0.1)
