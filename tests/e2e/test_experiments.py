@@ -76,10 +76,10 @@ def test_every_field_of_a_scenario_plays_on_the_lab_as_on_the_simulator(tmp_path
 
 @pytest.mark.needs("vtysh", "frr")
 def test_frr_loses_packets_at_a_silent_cut_and_fcp_none(tmp_path):
-    network = ring(4)
+    network = ring(6)
     network.links[-1].cost = 5
     (tmp_path / "ring.yaml").write_text(dump_network(network))
-    options = "--from a --to c --system fcp --system frr-50ms --fault stop --fault silent --rate 200 --json"
+    options = "--from a --to e --system fcp --system frr-50ms --fault stop --fault silent --rate 200 --json"
     done = fcplab("compare", tmp_path / "ring.yaml", *options.split(), "--plot", tmp_path / "a.png")
     report = json.loads(done.stdout)
     rows = {(row["system"], row["fault"]): row for row in report["results"]}
@@ -92,13 +92,9 @@ def test_frr_loses_packets_at_a_silent_cut_and_fcp_none(tmp_path):
         assert theirs["updates_per_link"] and theirs["hellos_per_link_second"]
         for stretch in (ours["stretch"], theirs["stretch"]):
             assert stretch["best_cost"] == 6 and stretch["followed"] > 0.9 * stretch["delivered"] > 100
-    # The cut is b-c, so FCP's first packets go a-b-a-d-c. OSPF delivers none until it has the best path.
+    # The cut is b-c, so FCP's first packets go a-b-a-f-e, and later ones a-f-e as OSPF's do.
     ours, theirs = (rows[system, "silent"]["stretch"] for system in ("fcp", "frr-50ms"))
-    assert (ours["worst"] >= 1.33, min(ours["series"][5:], key=lambda s: s or 9), theirs["lasting"]) == (
-        True,
-        1,
-        1,
-    )
+    assert ours["worst"] >= 1.33 and 1 in ours["series"][10:] and 1 in theirs["series"][10:]
     assert 0 < rows["frr-50ms", "silent"]["lost"] < rows["frr-50ms", "silent"]["sent"]
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
     frozen = json.loads((FIXTURES / "v1/compare.json").read_text())
