@@ -10,8 +10,8 @@ export function showTrace(trace) {
   verdict.textContent = trace?.delivered ? `delivered in ${hops} hop${hops === 1 ? "" : "s"}` : trace?.problem || "not delivered";
   byId("why").textContent = trace?.detail ?? "";
 
-  // A failure is added by the first of its two ends that the probe visits.
-  let unseen = trace?.failed ?? [];
+  // A failure is added by the first of its two ends that the probe visits. Traffic knows most from the start.
+  let unseen = trace && !trace.current ? trace.failed : [];
   const steps = (trace?.path ?? []).map((name) => {
     const met = unseen.filter((ends) => ends.includes(name));
     unseen = unseen.filter((ends) => !met.includes(ends));
@@ -33,7 +33,7 @@ export function showNotices(held) {
 }
 
 function notice({ egress, policy, state, suspects, held_packets, age_s }) {
-  const facts = [policy && `policy ${policy}`, `${Math.floor(age_s)} s`, held_packets && `${held_packets} packets wait`];
+  const facts = [policy && `policy ${policy}`, `${Math.floor(age_s)} s`, held_packets && `${held_packets} held`];
   const verdict = html("span", { class: classes({ tag: true, bad: state !== "detour" }) }, state.replace("_", " "));
   return html(
     "li",
