@@ -16,7 +16,8 @@ from tests.support import ROOT, until
 pytestmark = [pytest.mark.root, pytest.mark.needs("ping", "iputils-ping")]
 
 BLOCK = re.compile(r"(?:Save this as `(\S+)`:\n\n)?```(\w+)\n(.*?)```", re.DOTALL)
-LOOKS = re.compile(r"fcplab (ctl|pingall|exec .* -c 1 )")  # these change nothing, so they may be repeated
+# These change nothing, so they may be repeated.
+LOOKS = re.compile(r"fcplab (ctl|pingall|exec .* -c 1 )|.* trace \S+ --current")
 
 
 def matches(shown, printed):
