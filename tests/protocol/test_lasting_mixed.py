@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from fcprouterd.protocol import outputs
 from fcprouterd.sim.network import VirtualNetwork
-from tests.protocol.failures import KITE, SERVER, as_published, hops_since, hubs, sent_since
+from tests.protocol.failures import KITE, SERVER, as_published, errors, hops_since, hubs, sent_since
 from tests.protocol.rig import Stream, counted, drops, seeds, slow, warmed
 from tests.protocol.test_lasting_lemmas import Broken
 from tests.released import RELEASES, build
@@ -89,6 +89,14 @@ def test_the_best_path_takes_a_new_ingress_egress_and_finder(release, released, 
     stream = Stream(net, "a", "d", 0.6, 50).finish(0.1)
     stream.assert_whole()
     assert hops_since(stream, stream.start + 0.2) == {hops} and counted(net, "unknown_payload") == 0
+
+
+def test_a_released_routers_no_path_is_believed(release):
+    net = Mixed(map_of(KITE), release, "x")
+    net.link_down("c", "d")
+    net.link_down("x", "d")
+    stream = Stream(net, "a", "d", 1, 50).finish(0.5)
+    assert len(errors(stream)) == stream.count and net["a"].counters.drops["no_path"] > 45
 
 
 def test_a_released_router_that_comes_back_is_reached_at_once(release):

@@ -71,7 +71,7 @@ class Lease:
     @property
     def terms(self) -> tuple[object, ...]:
         """All that decides what is done to a packet."""
-        return self.suspects, self.sure, self.waypoints, self.holding, self.over
+        return self.suspects, self.sure, self.waypoints, self.holding
 
     @property
     def believes(self) -> bool:

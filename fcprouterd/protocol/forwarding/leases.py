@@ -21,6 +21,7 @@ from fcprouterd.protocol.forwarding.scouts import Answer, Notice
 from fcprouterd.protocol.link.parcel import PARCEL_OVERHEAD
 from fcprouterd.protocol.maps.held import Maps
 from fcprouterd.protocol.maps.tables import Tables
+from fcprouterd.protocol.paths import FLOWS
 from fcprouterd.protocol.wire.packet import GUESS, SAME_EXIT, TRACE, Packet
 
 MAX_LEASES = 512
@@ -125,7 +126,6 @@ class Leases:
             model.flow, model.policy, model.route = packet.flow, packet.policy, packet.route
             lease = Lease(model, tables.index.hops(way), now)
             self._table.setdefault(traffic, {})[path], self._places[lease] = lease, (traffic, path, tag)
-            self._unsettle(tag, None)
             self._wake_by(now)
         return lease
 
@@ -190,11 +190,11 @@ class Leases:
         if lease := self._scouting.get(name):
             self._hear(lease, name, scouts.open_answer(payload, lease.out[name].token), now)
 
-    def take_trace_reply(self, token: int, now: float) -> None:
-        """A released router took a scout for a trace. Its report is too vague to go by."""
+    def take_trace_reply(self, token: int, no_path: bool, now: float) -> None:
+        """A released router took a scout for a trace. It names links too vaguely to make suspects of them."""
         name = scouts.name_of(token)
         if lease := self._scouting.get(name):
-            self._hear(lease, name, Answer(scouts.UNKNOWN), now)
+            self._hear(lease, name, Answer(scouts.NO_PATH if no_path else scouts.UNKNOWN), now)
 
     def _hear(self, lease: Lease, name: bytes, answer: Answer, now: float) -> None:
         scout, terms, tables = lease.out[name], lease.terms, self._maps.by_name.get(lease.model.map)
@@ -295,7 +295,9 @@ class Leases:
             del self._table[traffic]
         for name in lease.out:
             del self._scouting[name]
-        self._unsettle(tag, None)  # a notice may have come meanwhile
+        for flow in range(FLOWS):  # their notices may have come while the lease was over
+            if Notice(tag, lease.model.policy, flow) in self._hints:
+                self._unsettle(tag, flow)
 
     def _wake_by(self, when: float) -> None:
         self._due = min(self._due, when)

@@ -280,7 +280,7 @@ class Switch:
                     reason=report.reason,
                 )
             else:
-                self.leases.take_trace_reply(report.token, now)
+                self.leases.take_trace_reply(report.token, report.reason in DEAD_ENDS, now)
         elif packet.kind == wire.NOTICE:
             origin = next(self.egress.origins(packet), None)
             if origin is None or not stamped:
