@@ -26,6 +26,7 @@ def seeds():
     frozen = [json.loads(text)[0] for text in (V1 / "status-socket.jsonl").read_text().splitlines()]
     more = [
         {"request": "route_get", "address": "fd00::3"},
+        {"request": "trace", "router": "c", "policy": "p", "current": True},
         {"request": "capture", "neighbours": ["b"], "direction": "in", "count": 3, "duration_s": 1.5},
         {"request": "apply", "network": "name: x\n", "force": True, "note": "\u00e9"},
         {"request": "drain", "routers": ["a", "b"], "ordinal": 0},
@@ -39,8 +40,8 @@ def _answer(data, shape):
         if isinstance(arguments, router_requests.RouteGet):
             return result_line(report.route_get(_ROUTER, arguments.address))
         if isinstance(arguments, router_requests.Trace):
-            _ROUTER.take(0.0)
-            return result_line(_ROUTER.trace(arguments.router, 1.0, arguments.policy))
+            _ROUTER.take(1.0)
+            return result_line(_ROUTER.trace(arguments.router, 1.0, arguments.policy, arguments.current))
         return result_line(arguments)
     except FcpError as error:
         return error_line("failed", str(error))
