@@ -12,7 +12,7 @@ LIFETIME = 1.5
 # A repaired link or restarted router is taken to be broken for this much longer, until hellos have crossed.
 RECOVERY = 1.0
 # Drops that docs/loss.md states as limits. `no_path` is not one: only a real partition excuses that.
-LIMITS = ("ttl_exceeded", "too_many_failures", "computation_budget", "tun_overload")
+LIMITS = ("too_many_failures", "computation_budget", "tun_overload")
 HOLD_LIMITS = ("hold_overflow", "hold_expired")
 
 

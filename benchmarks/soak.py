@@ -10,7 +10,7 @@ Exits with 1 unless all of these hold:
   and at the end, none gains a descriptor or more than 2 MB. The others are held to the largest of the three.
 * Every kind of event took place.
 
---no-hold runs FCP as published, which must fail: it shows that the check can. --quick takes 40 s.
+--no-hold turns holding off, and must fail: it shows that the check can. --quick takes 40 s.
 """
 
 import argparse

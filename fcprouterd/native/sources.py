@@ -11,7 +11,10 @@ PACKAGE = Path(__file__).parent.parent
 COMPILED = (
     "protocol.ranges",
     *("protocol.link." + name for name in ("datagram", "parcel", "owner", "station", "roundtrip", "size")),
-    *("protocol.link." + name for name in ("loss", "keying", "liveness", "watch", "pace", "queue", "flight")),
+    *(
+        "protocol.link." + name
+        for name in ("loss", "keying", "liveness", "watch", "meter", "pace", "queue", "flight")
+    ),
     *(
         "protocol.link." + name
         for name in ("buffer", "sender", "rescue", "order", "receiver", "link", "links")

@@ -71,7 +71,7 @@ def links(router: Router, now: float) -> list[Json]:
                 "neighbour_revision": max(map(revision_of, neighbour.told_maps or ()), default=None),
                 "sent": neighbour.sent,
                 "received": neighbour.received,
-                "rate_bps": round(8 * sender.pace.delivered),
+                "rate_bps": round(8 * sender.pace.meter.delivered),
                 "paced": sender.pace.window > 0,
                 "queue_bytes": sender.queue.bytes,
                 "queue_ms": _ms(sender.queue.delay if sender.buffer.packets else 0.0),

@@ -219,7 +219,7 @@ def test_a_label_replaces_the_failures_once_it_is_acknowledged():
     Stream(net, "a", "c", 0.2, size=400).finish().assert_whole()
     sizes = [len(datagram) for datagram in sent if len(datagram) > 400]
     assert sizes[0] - sizes[-1] == 4
-    assert {packet.failed for packet in arrived} == {(1, 4)}
+    assert {packet.failed + packet.suspect for packet in arrived} == {(1, 4)}
 
 
 def test_labels_outlast_their_lifetime_and_a_neighbours_restart():

@@ -10,6 +10,7 @@ from fcprouterd.protocol.settings import Settings
 from fcprouterd.protocol.wire import ip
 from fcprouterd.sim.network import VirtualNetwork
 from tests.protocol.cubic import Beside, Through, tcp_frame
+from tests.protocol.failures import as_published
 from tests.protocol.rig import Stream, counted, drops, link
 from tests.support import map_of
 
@@ -17,8 +18,8 @@ SIZE, ON_WIRE = 1200, 1318 * 8  # a UDP payload, and the bits that it takes on a
 TRIANGLE = [("a", "b", 1), ("a", "c", 1), ("c", "b", 1)]
 
 
-def network(edges, settings=None, **shape):
-    net = VirtualNetwork(map_of(edges), settings)
+def network(edges, settings=None, notices=True, **shape):
+    net = VirtualNetwork(map_of(edges) if notices else as_published(map_of(edges)), settings)
     for a, b, *_ in edges:
         net.link_set(a, b, **shape)
     net.settle()
@@ -77,12 +78,15 @@ def test_random_loss_is_not_taken_for_congestion(change):
 @pytest.mark.parametrize("queue", [0.004, 0.05])
 def test_overload_costs_only_the_excess_and_that_is_what_is_counted(queue, batch):
     net = network([("a", "b")], delay=0.01, rate=10e6, queue=queue)
-    stream = Stream(net, "a", "b", 5, 12e6 / ON_WIRE, SIZE, batch=batch).finish()
+    stream = Stream(net, "a", "b", 5, 12e6 / ON_WIRE, SIZE, batch=batch)
+    net.run(2.5)
+    resent = counted(net, "resent")
+    stream.finish()
     late = [delay for n, delay in zip(stream.numbers, stream.delays, strict=True) if n > stream.count / 2]
     assert len(late) * ON_WIRE / 2.5 > 8e6
     assert statistics.median(late) < 0.15
     assert (counted(net, "congestion"), stream.repeated, counted(net, "link_failures")) == (stream.lost, 0, 0)
-    assert counted(net, "resent") < 0.1 * stream.count
+    assert counted(net, "resent") - resent < 0.05 * len(late)
 
 
 def test_a_light_flow_loses_nothing_beside_a_flood_and_does_not_wait_behind_it():
@@ -200,7 +204,7 @@ def test_hold_bytes_by_the_documented_rule(size, share):
 
 
 def test_the_buffer_is_bounded_and_an_overflow_is_counted():
-    net = network([("a", "b")], Settings(hold_bytes=50_000))
+    net = network([("a", "b")], Settings(hold_bytes=50_000), notices=False)  # no wait at the ingress
     net.link_blackhole("a", "b")
     stream = Stream(net, "a", "b", 0.2, 1000, size=1000)
     net.run(0.21)

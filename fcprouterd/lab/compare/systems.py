@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import time
 from collections.abc import Callable, Iterator
 from typing import Protocol
 
@@ -23,6 +24,8 @@ TITLES = {
     "frr-10ms": "FRR tuned, BFD 10 ms",
 }
 CONTROL = ("hellos", "acks", "updates")
+
+LEASES_END = 30.0  # seconds at most; one ends after 3.5 with no traffic
 
 
 class System(Protocol):
@@ -50,7 +53,12 @@ class Fcp:
     def settle(self) -> bool:
         with contextlib.suppress(FcpError):
             self.lab.wait_for_links()
-            return True
+            # An ingress that still steers round the last trial's fault would be spared the next.
+            end = time.monotonic() + LEASES_END
+            while time.monotonic() < end:
+                if not any(self.lab.request(name, "notices") for name in self.lab.network.routers):
+                    return True
+                time.sleep(0.1)
         return False
 
     def counters(self, router: str) -> dict[str, int]:

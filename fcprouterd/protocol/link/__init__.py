@@ -2,7 +2,8 @@
 
     keys        `keying` (handshakes), `session` (sealing), `loss` (what the counters show)
     liveness    `liveness` (states), `watch` (when to doubt), `roundtrip` (echoed hellos)
-    sending     `sender`, through `queue` (who goes next), `pace` (how fast) and `flight` (what arrived)
+    sending     `sender`, through `queue` (who goes next), `pace` and `meter` (how fast),
+                `flight` (what arrived) and `buffer` (memory)
     receiving   `receiver` (what has arrived, and been passed on), `order` (who waits behind a gap)
     size        `size`
 

@@ -13,7 +13,7 @@ from collections import deque
 from typing import Final
 
 from fcprouterd.protocol.link.datagram import OVERHEAD
-from fcprouterd.protocol.link.pace import Pace
+from fcprouterd.protocol.link.meter import Meter
 from fcprouterd.protocol.link.parcel import Parcel
 from fcprouterd.protocol.link.roundtrip import RoundTrip
 from fcprouterd.protocol.link.station import NEVER
@@ -52,9 +52,9 @@ class Shipment:
 
 
 class Flight:
-    def __init__(self, pace: Pace, trip: RoundTrip) -> None:
+    def __init__(self, meter: Meter, trip: RoundTrip) -> None:
         self._trip = trip
-        self._pace = pace
+        self._meter = meter
         self.held: deque[Shipment] = deque()
         self.bytes = 0  # that have not arrived
         self.judge_at = NEVER
@@ -154,7 +154,7 @@ class Flight:
         if shipment.over or got <= shipment.got:
             return
         flying = shipment.size * (shipment.pieces - got) // shipment.pieces
-        self._pace.note_arrived(shipment.flying - flying, got - shipment.got)
+        self._meter.note_arrived(shipment.flying - flying, got - shipment.got)
         self.bytes -= shipment.flying - flying
         shipment.flying, shipment.got = flying, got
         if not flying:

@@ -17,9 +17,9 @@ rounds after a cut test that: delay that stays is the path's own, and so is loss
 
 from __future__ import annotations
 
-import math
 from typing import Final
 
+from fcprouterd.protocol.link.meter import Meter
 from fcprouterd.protocol.link.roundtrip import ACK_DELAY, RoundTrip
 from fcprouterd.protocol.link.station import NEVER
 
@@ -40,66 +40,35 @@ TRIAL_ROUNDS: Final = 3
 STRIKES: Final = 2
 QUIET: Final = 2.0  # with no queue on the path for this long, nobody else is using the rest of it
 FORGET: Final = 10.0
-LOSS_MEMORY: Final = 3000.0  # datagrams
-COMMON_LOSS: Final = 0.03  # more than this is taken for chance only after a cut has failed to cure it
-MOST_LOSS: Final = 0.5
 OWN_QUEUE: Final = 4000.0  # bytes; with less of ours queued, a longer round trip is not our doing
 FIRST_WINDOW: Final = 14_000.0
-
-
-class Background:
-    """The runs of losses that a link has anyway, for each datagram that arrives."""
-
-    def __init__(self) -> None:
-        self._runs, self._among = 2.0, 100.0  # a new link is given the benefit of the doubt
-
-    def share(self) -> float:
-        return self._runs / self._among
-
-    def is_known(self) -> bool:
-        return self._runs > 4
-
-    def note(self, runs: int, among: int, most: float) -> None:
-        most = max(most, self.share())
-        kept = math.exp(-among / LOSS_MEMORY) * (0.25 if most == MOST_LOSS else 1.0)
-        self._among = max(self._among * kept + among, 10.0)
-        self._runs = min(self._runs * kept + runs, most * self._among)
 
 
 class Pace:
     def __init__(self, trip: RoundTrip, now: float) -> None:
         self._trip = trip
+        self.meter = Meter(now)
         self.window = 0.0  # 0 while unpaced
         self.rate = 0.0  # bytes a second
-        self.delivered = 0.0  # bytes a second, in the last round
         self.flight_limit = LEAST_FLIGHT
         self.cut_at = now  # losses of what was sent before this are accounted for
-        self._delivered_before = 0.0
         self._tokens = 0.0
-        self._filled_at = now
-        self._needed_until = now
+        self._filled_at = self._needed_until = now
+        self._waited = 0.0  # for the pace, in this round
+        self._waiting_since = 0.0  # 0 while nothing waits
+        self._was_full = False  # something waited throughout the last round
         self._strikes = 0
         self._backlog = False
-        self._step = 0.0  # growth in the next round, as a share
-        self._plateau = self._floor = 0.0  # the window before the last cut, and after it
-        self._age = 0.0  # seconds of growth since
-        self._reno = 0.0
-        self._quiet = 0.0
+        self._tested = False  # congestion has come while the window was in full use
+        # Growth since the last cut.
+        self._plateau = self._floor = 0.0  # the window before it, and after it
+        self._step = 0.0  # in the next round, as a share
+        self._age = self._reno = self._quiet = 0.0
+        # Its trial.
         self._trial = self._trial_runs = 0  # rounds left, and losses so far
         self._on_trial = self._trial_full = False
         self._trial_delay = 0.0
-        self._usual = self._capacity = 0.0  # what the link delivers, smoothed, and the most that has been
-        self._first_rate, self._first_lost = 0.0, NEVER  # at the start of a series of cuts
-        self._first_delivered = 0.0
-        self._tested = False  # congestion has come while the window was in full use
-        self._background = Background()
-        # This round, and for some the one before.
-        self._since = now
-        self._bytes = self._datagrams = self._datagrams_before = self._runs = self._runs_before = 0
-        self._lost = self._lost_before = 0
-        self._waited = 0.0
-        self._waiting_since = 0.0  # 0 while nothing waits
-        self._was_full = False
+        self._first_rate, self._first_delivered, self._first_lost = 0.0, 0.0, NEVER  # in a series of cuts
 
     def round(self) -> float:
         return self._trip.smoothed + LEAST_ROUND
@@ -127,7 +96,7 @@ class Pace:
 
     def expect_backlog(self, rate: float, now: float) -> None:
         """A finite backlog has come, of traffic that ran at `rate` bytes a second beside our own."""
-        own = self.best() if now - self._since < 1 + 4 * self.round() else 0.0
+        own = self.meter.best() if now - self.meter.since < 1 + 4 * self.round() else 0.0
         if rate and not self._strikes:
             self._resize(max(self.window, 1.25 * (own + rate) * self.round()), now)
             self._needed_until = max(self._needed_until, now + 4 * self.round())
@@ -142,45 +111,31 @@ class Pace:
         """False while a queue may be only the pace's own doing."""
         return not self.window or self._tested or self._strikes >= STRIKES
 
-    def is_lossy(self) -> bool:
-        """Whether most rounds have a repair."""
-        return self._background.share() * self._datagrams_before > 0.5 and self._background.is_known()
-
-    def best(self) -> float:
-        return max(self.delivered, self._delivered_before)
-
     # What the neighbour reports
-
-    def note_arrived(self, size: int, datagrams: int) -> None:
-        self._bytes += size
-        self._datagrams += datagrams
 
     def note_lost(self, runs: int, datagrams: int, now: float) -> bool:
         """So many datagrams sent since the last cut are lost. Return whether a full queue did that."""
-        self._runs += runs
+        meter, trip = self.meter, self._trip
+        meter.round.runs += runs
+        meter.round.lost += datagrams
         self._trial_runs += runs
-        self._lost += datagrams
-        among = self._datagrams + self._datagrams_before
-        usual = among * self._background.share()
-        heavy = self._runs + self._runs_before > 1.5 + 1.5 * usual + 3 * math.sqrt(usual)
-        trip = self._trip
-        ours = (trip.lately - trip.base) * self.best() > OWN_QUEUE
+        ours = (trip.lately - trip.base) * self.meter.best() > OWN_QUEUE
         # Where most rounds have losses, a loss is no news, and only a long queue counts.
         lengthy = trip.lately > 1.25 * trip.base + LEAST_ROUND / 2
-        queued = ours and trip.is_queued() and (lengthy or not self.is_lossy())
-        if heavy or (queued and not self._trial):
+        queued = ours and trip.is_queued() and (lengthy or not self.meter.is_lossy())
+        if meter.is_heavy() or (queued and not self._trial):
             self._cut(queued, now)
             return queued and not self._backlog
         return False
 
     def review(self, lag: float, now: float) -> None:
         """After each report."""
-        elapsed = now - self._since
-        if elapsed >= self.round() and (self._datagrams >= 4 or elapsed >= 4 * self.round()):
+        elapsed = now - self.meter.since
+        if elapsed >= self.round() and (self.meter.round.arrived >= 4 or elapsed >= 4 * self.round()):
             self._end_round(elapsed, now)
         trip = self._trip
         limit = LEAST_FLIGHT + ASSUMED_RATE * trip.least
-        limit += self.best() * (2 * trip.base + 4 * ACK_DELAY + lag)
+        limit += self.meter.best() * (2 * trip.base + 4 * ACK_DELAY + lag)
         if self.window:
             self.rate = self.window / self.round()
             late = 2 * ACK_DELAY + 4 * trip.jitter + 2 * lag
@@ -189,40 +144,32 @@ class Pace:
 
     def _end_round(self, elapsed: float, now: float) -> None:
         self.spend(0, self._waiting_since > 0, now)
-        if self._bytes or self._waited or elapsed > 1:
-            self._delivered_before, self.delivered = self.delivered, self._bytes / elapsed
-        self._usual += (self.delivered - self._usual) / 8
-        self._capacity = max(self._capacity, self._usual)
+        meter, tally = self.meter, self.meter.round
+        meter.end_round(self._waited > 0, self._trip.is_queued(), now)
         self._was_full = self._waited > 0.9 * elapsed
-        # A full queue drops runs, and chance seldom does.
-        if self._lost <= 1.5 * self._runs + 1 and not (self._runs and self._trip.is_queued()):
-            self._background.note(self._runs, self._datagrams, COMMON_LOSS)
         if self._trial:
             self._trial -= 1
             if not self._trial and self._trip.lately > self._trial_delay:
                 self._trip.rebase()
-            usual = TRIAL_ROUNDS * self._datagrams * self._background.share()
+            usual = TRIAL_ROUNDS * tally.arrived * meter.chance()
             if not self._trial and self._trial_runs <= 1 + 2 * usual:
                 self._confirm()
         self._quiet = 0.0 if self._trip.is_queued() else self._quiet + elapsed
-        if self.window and (self._waited > elapsed / 4 or self._bytes > 0.9 * self.rate * elapsed):
+        if self.window and (self._waited > elapsed / 4 or tally.bytes > 0.9 * self.rate * elapsed):
             self._needed_until = max(self._needed_until, now + (FORGET if self._plateau else elapsed))
-            if not (self._trial and self._on_trial and self._trial_full) and (
-                self._trial < TRIAL_ROUNDS - 1 or not self._tested
-            ):
+            # The rate stays down through a trial, and on a tested path until the cut shows in reports.
+            waits = self._trial > 0 and self._on_trial and self._trial_full
+            if not waits and not (self._tested and self._trial >= TRIAL_ROUNDS - 1):
                 self._grow(min(elapsed, 2 * self.round()), now)
         elif self.window and now > self._needed_until:
             self.window = self.rate = self._plateau = 0.0
             self._strikes, self._tested = 0, False
-        self._datagrams_before, self._runs_before, self._lost_before = self._datagrams, self._runs, self._lost
-        self._since, self._waited = now, 0.0
-        self._bytes = self._datagrams = self._runs = self._lost = 0
+        self._waited = 0.0
 
     def _cut(self, queued: bool, now: float) -> None:
-        trip = self._trip
-        runs, lost = self._runs + self._runs_before, self._lost + self._lost_before
-        among = self._datagrams + self._datagrams_before
-        delivered = max(self.best(), self._bytes / max(now - self._since, self.round()))
+        meter, trip = self.meter, self._trip
+        among, lost, _ = meter.lately()
+        delivered = max(self.meter.best(), meter.round.bytes / max(now - self.meter.since, self.round()))
         carried = delivered * (max(trip.lately, trip.smoothed) + LEAST_ROUND)
         rate, share_lost = self.rate or delivered * (1 + lost / (among + 1)), lost / (among + lost)
         if queued or now > self.cut_at + 20 * self.round() or share_lost < 0.5 * self._first_lost:
@@ -230,7 +177,7 @@ class Pace:
             self._first_delivered = delivered
         elif self._was_full and rate <= 0.9 * self._first_rate and delivered <= 0.9 * self._first_delivered:
             # Slowing down has cost as much as it saved, so the loss was never our doing.
-            self._background.note(runs, among, MOST_LOSS)
+            meter.blame_chance()
             self._strikes, self._tested, self._on_trial, self._step = 0, False, False, 0.125
             self._resize(self._first_rate * self.round(), now)
             self._forget_losses(now)
@@ -245,8 +192,8 @@ class Pace:
         if queued:  # just deep enough to empty the path's queue
             self._plateau = min(window, max(carried, window / 2))
             share = (trip.base + LEAST_ROUND) / (trip.lately + LEAST_ROUND)
-            if delivered < 0.95 * self._capacity and not self.is_lossy():  # others have joined
-                share, self._capacity = min(share, SHARING_CUT), 0.97 * self._capacity
+            if delivered < 0.95 * self.meter.capacity and not self.meter.is_lossy():  # others have joined
+                share, self.meter.capacity = min(share, SHARING_CUT), 0.97 * self.meter.capacity
             self._resize(self._plateau * min(max(share, DEEPEST_CUT), MILDEST_CUT), now)
         else:  # a repair stalls TCP, so what was delivered may say little; the share that was lost says more
             self._plateau = window * max(among / (among + lost), 0.5)
@@ -264,16 +211,16 @@ class Pace:
             self._on_trial, self._tested = False, self._tested or self._trial_full
 
     def _forget_losses(self, now: float) -> None:
-        self._runs = self._runs_before = self._lost = self._lost_before = 0
+        self.meter.forget_losses()
         self.cut_at, self._needed_until = now, now + FORGET
 
     def _grow(self, elapsed: float, now: float) -> None:
         queued = self._trip.is_queued()
         window = self.window
         if self._strikes >= STRIKES:
-            if queued and self._usual > FAIR_SHARE * self._capacity and not self.is_lossy():
+            if queued and self.meter.usual > FAIR_SHARE * self.meter.capacity and not self.meter.is_lossy():
                 # Growth would only lengthen the queue. And if others have joined, they need room in it.
-                joined = self.best() < 0.97 * self._capacity
+                joined = self.meter.best() < 0.97 * self.meter.capacity
                 self._floor = self._reno = window * (0.98 if joined else 1.0)
                 self._age = 0.0
                 self._resize(self._floor, now)

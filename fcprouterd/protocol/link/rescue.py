@@ -96,4 +96,4 @@ class Rescue:
         for parcel in parcels:
             size, since = size + parcel.size, min(since, parcel.born)
         offered = size / max(now - since, self._sender.pace.round())
-        self._rate = max(self._sender.pace.best(), offered) if size > SMALL_BACKLOG else 0.0
+        self._rate = max(self._sender.pace.meter.best(), offered) if size > SMALL_BACKLOG else 0.0

@@ -50,7 +50,7 @@ class Sender:
         self._trip = trip
         self._size = size
         self.pace = Pace(trip, now)
-        self.flight = Flight(self.pace, trip)
+        self.flight = Flight(self.pace.meter, trip)
         self.buffer = Buffer(station, terms, self.flight)
         self.queue = Queue(self._signal)
         self.extended = False  # the neighbour takes bundles and keeps order
@@ -274,7 +274,7 @@ class Sender:
         """After each hello."""
         self.pace.review(lag, now)
         # Each repair stalls a TCP flow for a round trip, and its sender then catches up in one burst.
-        stall = self._trip.smoothed if self.pace.is_lossy() else 0.0
+        stall = self._trip.smoothed if self.pace.meter.is_lossy() else 0.0
         self.queue.target = TARGET + 2 * self._station.lateness + stall
         self.queue.interval = max(INTERVAL, self._round()) + 2 * stall
         if self.is_waiting():
@@ -284,7 +284,7 @@ class Sender:
         """Bytes a second that this link was sending, whether or not they arrived."""
         oldest = self.flight.oldest()
         since = now if oldest is None else min(oldest.sent_at, now)
-        return max(self.pace.best(), self.flight.bytes / max(now - since, self.pace.round()))
+        return max(self.pace.meter.best(), self.flight.bytes / max(now - since, self.pace.round()))
 
     # Taking packets back
 
