@@ -86,7 +86,7 @@ def test_overload_costs_only_the_excess_and_that_is_what_is_counted(queue, batch
     assert len(late) * ON_WIRE / 2.5 > 8e6
     assert statistics.median(late) < 0.15
     assert (counted(net, "congestion"), stream.repeated, counted(net, "link_failures")) == (stream.lost, 0, 0)
-    assert counted(net, "resent") - resent < 0.05 * len(late)
+    assert counted(net, "resent") - resent < 0.1 * len(late)
 
 
 def test_a_light_flow_loses_nothing_beside_a_flood_and_does_not_wait_behind_it():

@@ -18,9 +18,9 @@ from fcprouterd.daemon.datapath.tun import QUEUE, Tun
 from fcprouterd.daemon.kernel.shedding import MAX_FLOWS, Filter, flow_of
 from fcprouterd.service import logs
 
+EMPTIED_BYTES = 16 << 20
 PATIENT_PERIODS = 2
 LEAST_KEPT = 256  # frames of a standing queue
-EMPTIED_BYTES = 16 << 20
 HEADROOM = 1.3
 LEAST_SHARE = 0.01
 
@@ -79,15 +79,16 @@ class Shedder(Backlog):
         return []
 
     def _tell_kernel(self, share: float, heavy: set[int]) -> None:
-        before, self._share, self._heavy = self._share, share, heavy if share < 1 else set()
+        before, news = self._share, (share, heavy) != (self._share, self._heavy)
+        self._share, self._heavy = share, heavy if share < 1 else set()
         if min(before, share) == 1 or not self._has_filter:
             return
         try:
             self._filter = self._filter or Filter(self._tun.name)
-            if share < 1:
-                self._filter.shed(heavy, share)
-            else:
+            if share == 1:
                 self._filter.stop()
+            elif news:
+                self._filter.shed(heavy, share)
             shed, self._shed = self._shed, self._filter.drops()
             self._count((self._shed - shed) % (1 << 32))
         except OSError as error:

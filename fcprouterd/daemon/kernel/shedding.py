@@ -12,7 +12,7 @@ import struct
 from collections.abc import Collection
 
 from fcprouterd.daemon.kernel.netlink import CREATE, DUMP, EXCLUSIVE, HEADER, REPLACE, REQUEST, Netlink
-from fcprouterd.protocol.wire.ip import TCP, VNET
+from fcprouterd.protocol.wire.ip import ICMP, ICMP6, TCP, VNET
 
 MAX_FLOWS = 1024
 
@@ -27,18 +27,21 @@ _INSTRUCTION = struct.Struct("=HBBI")
 _WORD, _BYTE, _TIMES, _PLUS_X, _TO_X = 0x20, 0x30, 0x24, 0x0C, 0x07
 _SKIP, _IF_EQUAL, _IF_AT_LEAST, _RETURN = 0x05, 0x15, 0x35, 0x06
 _RANDOM, _PASS, _DROP = 0xFFFFF000 + 56, 0, 2
+_SPARED = TCP, ICMP, ICMP6
+_LEAF = 16  # flows that are compared one by one
 _MIX = 0x9E3779B1
 # Where the protocol is, the last words of the two addresses, and the ports.
 _IPV4, _IPV6 = (9, 12, 16, 20), (6, 20, 36, 40)
+_FIELDS = struct.Struct(">9xB2xIII"), struct.Struct(">6xB13xI12xII")
 
 
 def flow_of(frame: bytes) -> int | None:
-    """The number by which the filter knows a frame's flow. TCP has none: it slows down by itself."""
-    protocol, *words = _IPV6 if frame[VNET : VNET + 1] >= b"\x60" else _IPV4
-    if len(frame) < VNET + words[-1] + 4 or frame[VNET + protocol] == TCP:
+    """The number by which the filter knows a frame's flow. TCP, which slows by itself, and ICMP have none."""
+    fields = _FIELDS[frame[VNET : VNET + 1] >= b"\x60"]
+    if len(frame) < VNET + fields.size:
         return None
-    source, destination, ports = (int.from_bytes(frame[VNET + at : VNET + at + 4]) for at in words)
-    return ((source * _MIX + destination) * _MIX + ports) & 0xFFFFFFFF
+    protocol, source, destination, ports = fields.unpack_from(frame, VNET)
+    return None if protocol in _SPARED else int((source * _MIX + destination) * _MIX + ports) & 0xFFFFFFFF
 
 
 def _program(flows: Collection[int], share: float) -> list[tuple[int, int, int, int]]:
@@ -56,9 +59,16 @@ def _program(flows: Collection[int], share: float) -> list[tuple[int, int, int, 
     four, six = mix(*_IPV4), mix(*_IPV6)
     steps = [(_WORD, 0, 0, _RANDOM), (_IF_AT_LEAST, 1, 0, int(share * 0xFFFFFFFF)), (_RETURN, 0, 0, _PASS)]
     steps += [(_BYTE, 0, 0, 0), (_IF_AT_LEAST, len(four) + 1, 0, 0x60), *four, (_SKIP, 0, 0, len(six)), *six]
-    for flow in flows:
-        steps += [(_IF_EQUAL, 0, 1, flow), (_RETURN, 0, 0, _DROP)]
-    return [*steps, (_RETURN, 0, 0, _PASS)]
+    return [*steps, *_search(sorted(flows))]
+
+
+def _search(flows: list[int]) -> list[tuple[int, int, int, int]]:
+    if len(flows) <= _LEAF:
+        tests = [(_IF_EQUAL, len(flows) - at, 0, flow) for at, flow in enumerate(flows)]
+        return [*tests, (_RETURN, 0, 0, _PASS), (_RETURN, 0, 0, _DROP)]
+    middle = len(flows) // 2
+    low, high = _search(flows[:middle]), _search(flows[middle:])
+    return [(_IF_AT_LEAST, 0, 1, flows[middle]), (_SKIP, 0, 0, len(low)), *low, *high]
 
 
 def _attribute(kind: int, value: bytes) -> bytes:

@@ -39,6 +39,8 @@ RENO: Final = 0.53  # segments in a round
 TRIAL_ROUNDS: Final = 3
 STRIKES: Final = 2
 QUIET: Final = 2.0  # with no queue on the path for this long, nobody else is using the rest of it
+BRIEF_QUIET: Final = 0.5  # enough where a queue never showed
+FEW_LOST: Final = 0.05
 FORGET: Final = 10.0
 OWN_QUEUE: Final = 4000.0  # bytes; with less of ours queued, a longer round trip is not our doing
 FIRST_WINDOW: Final = 14_000.0
@@ -197,9 +199,12 @@ class Pace:
             self._resize(self._plateau * min(max(share, DEEPEST_CUT), MILDEST_CUT), now)
         else:  # a repair stalls TCP, so what was delivered may say little; the share that was lost says more
             self._plateau = window * max(among / (among + lost), 0.5)
-            self._resize(self._plateau * MILDEST_CUT, now)
+            # A few losses from a queue too short to show are no reason to fall far below what it carries.
+            meter.capacity *= 0.99
+            least = min(window, meter.capacity * self.round()) if share_lost < FEW_LOST else 0.0
+            self._resize(max(self._plateau, least) * MILDEST_CUT, now)
         self._floor = self._reno = self.window
-        self._age = self._quiet = 0.0
+        self._age, self._quiet = 0.0, 0.0 if queued else QUIET - BRIEF_QUIET
         self._step = 0.125 if self._strikes < STRIKES else 0.0
         self._trial, self._trial_delay = TRIAL_ROUNDS, trip.lately - trip.noise() / 2
         self._forget_losses(now)
