@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 from benchmarks.figures import core_ticks
-from fcprouterd.lab.interruption import interruptible
+from fcprouterd.lab.cli.interruption import interruptible
 from tests.hosts import ENVIRONMENT
 
 STOLEN_SHARE = 0.02  # no priority helps against more: timers run late, and routers stall

@@ -15,8 +15,8 @@ import sys
 from pathlib import Path
 
 from fcprouterd.ctl.output import note, print_table
+from fcprouterd.lab.cli.interruption import interruptible
 from fcprouterd.lab.compare import faults, frr, trials
-from fcprouterd.lab.interruption import interruptible
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.topology import load
 

@@ -17,7 +17,7 @@ from msgspec.structs import replace
 from benchmarks.command import parser_for, require, run
 from benchmarks.figures import judged
 from fcprouterd.lab import Lab
-from fcprouterd.lab.throughput import measure
+from fcprouterd.lab.traffic.throughput import measure
 from fcprouterd.netmap.model import Policy
 from fcprouterd.netmap.network import LinkSpec, Network, RouterSpec
 from fcprouterd.protocol.settings import Settings

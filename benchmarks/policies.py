@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 from fcprouterd.lab import Lab
-from fcprouterd.lab.stream import Stream
+from fcprouterd.lab.traffic.stream import Stream
 from tests.policed import AVOIDING, DUPLICATED, MONITORED, NETWORK, carrying, frame_sizes, watched
 from tests.support import until
 

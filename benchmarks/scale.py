@@ -21,8 +21,9 @@ from random import Random
 
 import networkx as nx
 
-from fcprouterd.lab import Lab, processes
-from fcprouterd.lab.folder import Folder
+from fcprouterd.lab import Lab
+from fcprouterd.lab.record.folder import Folder
+from fcprouterd.lab.system import processes
 
 SPRINT = Path(__file__).resolve().parents[2] / "shared/data/rocketfuel/1239/weights.intra"
 NAME = f"scale-{os.getpid()}"

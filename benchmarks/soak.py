@@ -25,9 +25,9 @@ from random import Random
 
 from benchmarks.excuses import HOLD_LIMITS, LIMITS, Judge, Outage, Rise
 from fcprouterd.lab import Lab
-from fcprouterd.lab.interruption import interruptible
-from fcprouterd.lab.stream import Stream
-from fcprouterd.lab.tally import runs
+from fcprouterd.lab.cli.interruption import interruptible
+from fcprouterd.lab.traffic.stream import Stream
+from fcprouterd.lab.traffic.tally import runs
 
 STREAMS = (("seattle", "new-york", 4), ("washington-dc", "sunnyvale", 6), ("houston", "chicago", 4))
 STEADY = ("seattle", "kansas-city", "new-york")

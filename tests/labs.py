@@ -22,7 +22,7 @@ from string import ascii_lowercase
 import pytest
 
 from fcprouterd.lab import Lab
-from fcprouterd.lab.folder import lab_folders
+from fcprouterd.lab.record.folder import lab_folders
 from fcprouterd.netmap.netfile import parse_network
 from fcprouterd.netmap.network import LinkSpec, Network, RouterSpec
 

@@ -1,12 +1,16 @@
 """A whole network on one machine: a namespace and a real daemon for each router, and faults to order.
 
-    lab, main, commands   `Lab`, and the `fcplab` command
-    plan, state, limits   what to build, what is built, and whether this machine can
-    folder, processes     where a lab keeps its files, and which processes are its own
-    keeper, channel       the process that makes the namespaces and forks the daemons
-    site, rtnetlink       nodes and wires in the kernel; `names` makes them resolve
-    programs, readiness   configuring, starting and waiting for daemons and coordinators
-    links, tc, relay      cuts, blackholes, delay, loss and rate
+Each layer imports only those below it:
+
+    main, cli                the `fcplab` command
+    scenario, compare, web   what is done with a lab
+    lab                      `Lab`
+    control, traffic         daemons and maps; streams and pings
+    site                     namespaces, wires and their faults
+    record                   what to build, and what is built
+    system                   system calls and processes
+
+`drawing` and `containers` need no running lab.
 
 Only the keeper and its children ever change namespace. A caller gets sockets from the keeper, so it
 may have threads, and needs no privileges of its own. May import anything.
@@ -19,13 +23,18 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from fcprouterd.lab.lab import Lab
-    from fcprouterd.lab.ping import PingResult
-    from fcprouterd.lab.stream import Stream
-    from fcprouterd.lab.tally import StreamResult
+    from fcprouterd.lab.traffic.ping import PingResult
+    from fcprouterd.lab.traffic.stream import Stream
+    from fcprouterd.lab.traffic.tally import StreamResult
 
 __all__ = ["Lab", "PingResult", "Stream", "StreamResult"]
 
-_MODULES = {"Lab": "lab", "PingResult": "ping", "Stream": "stream", "StreamResult": "tally"}
+_MODULES = {
+    "Lab": "lab",
+    "PingResult": "traffic.ping",
+    "Stream": "traffic.stream",
+    "StreamResult": "traffic.tally",
+}
 
 
 def __getattr__(name: str) -> object:

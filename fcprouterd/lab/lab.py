@@ -18,11 +18,15 @@ from typing import Any, Self
 
 from msgspec import structs
 
-from fcprouterd.lab import channel, limits, links, ping, programs, readiness, view
-from fcprouterd.lab.folder import DEFAULT_NAME, LAB_VARIABLE, STATE_VARIABLE, Folder, new_token
-from fcprouterd.lab.revisions import Revisions
-from fcprouterd.lab.site import Progress, Site, await_keeper, start_keeper
-from fcprouterd.lab.state import Options, Record, State, Wire
+from fcprouterd.lab.control import programs, readiness, view
+from fcprouterd.lab.control.revisions import Revisions
+from fcprouterd.lab.record import limits
+from fcprouterd.lab.record.folder import DEFAULT_NAME, LAB_VARIABLE, STATE_VARIABLE, Folder, new_token
+from fcprouterd.lab.record.state import Options, Record, State, Wire
+from fcprouterd.lab.site import links
+from fcprouterd.lab.site.site import Progress, Site, await_keeper, start_keeper
+from fcprouterd.lab.system import channel
+from fcprouterd.lab.traffic import ping
 from fcprouterd.netmap.errors import FcpError, quote
 from fcprouterd.netmap.network import Network
 from fcprouterd.netmap.validate import validate_network
@@ -198,7 +202,7 @@ class Lab:
             LAB_VARIABLE: self.name,
             "FCPCTL_SOCKET": str(programs.router(self._folder, state, node).socket),
         }
-        enter = str(Path(__file__).with_name("enter.py"))
+        enter = str(Path(__file__).with_name("site") / "enter.py")
         return [sys.executable, "-IS", enter, str(holder.pid), *words], environment
 
     def popen(self, node: str, argv: Command, **options: Any) -> subprocess.Popen[Any]:

@@ -8,35 +8,35 @@ import click
 
 from fcprouterd import __version__
 from fcprouterd.ctl.output import LazyGroup, run
-from fcprouterd.lab.folder import DEFAULT_NAME, LAB_VARIABLE
+from fcprouterd.lab.record.folder import DEFAULT_NAME, LAB_VARIABLE
 
 # Each gets the lab's name as click's `obj`.
 _COMMANDS = {
-    "apply": "fcprouterd.lab.commands:apply",
-    "compare": "fcprouterd.lab.compare.command:compare",
-    "coordinator": "fcprouterd.lab.fault_commands:coordinator",
-    "ctl": "fcprouterd.lab.node_commands:ctl",
-    "demo": "fcprouterd.lab.demo:demo",
-    "down": "fcprouterd.lab.commands:down",
-    "exec": "fcprouterd.lab.node_commands:exec_",
-    "export": "fcprouterd.lab.export:export",
-    "graph": "fcprouterd.lab.topology_commands:graph",
-    "import": "fcprouterd.lab.topology_commands:import_",
-    "iperf": "fcprouterd.lab.node_commands:iperf",
-    "link": "fcprouterd.lab.fault_commands:link",
-    "list": "fcprouterd.lab.commands:list_",
-    "logs": "fcprouterd.lab.node_commands:logs",
-    "paths": "fcprouterd.lab.paths_command:paths",
-    "pingall": "fcprouterd.lab.node_commands:pingall",
-    "reproduce": "fcprouterd.lab.sim_commands:reproduce",
-    "router": "fcprouterd.lab.fault_commands:router",
-    "run": "fcprouterd.lab.scenario.command:run",
-    "shell": "fcprouterd.lab.node_commands:shell",
-    "show": "fcprouterd.lab.commands:show",
-    "sim": "fcprouterd.lab.sim_commands:sim",
-    "topologies": "fcprouterd.lab.topology_commands:topologies",
-    "up": "fcprouterd.lab.commands:up",
-    "web": "fcprouterd.lab.web.command:web",
+    "apply": "fcprouterd.lab.cli.lifecycle:apply",
+    "compare": "fcprouterd.lab.cli.compare:compare",
+    "coordinator": "fcprouterd.lab.cli.faults:coordinator",
+    "ctl": "fcprouterd.lab.cli.nodes:ctl",
+    "demo": "fcprouterd.lab.cli.demo:demo",
+    "down": "fcprouterd.lab.cli.lifecycle:down",
+    "exec": "fcprouterd.lab.cli.nodes:exec_",
+    "export": "fcprouterd.lab.cli.export:export",
+    "graph": "fcprouterd.lab.cli.topologies:graph",
+    "import": "fcprouterd.lab.cli.topologies:import_",
+    "iperf": "fcprouterd.lab.cli.nodes:iperf",
+    "link": "fcprouterd.lab.cli.faults:link",
+    "list": "fcprouterd.lab.cli.lifecycle:list_",
+    "logs": "fcprouterd.lab.cli.nodes:logs",
+    "paths": "fcprouterd.lab.cli.paths:paths",
+    "pingall": "fcprouterd.lab.cli.nodes:pingall",
+    "reproduce": "fcprouterd.lab.cli.sim:reproduce",
+    "router": "fcprouterd.lab.cli.faults:router",
+    "run": "fcprouterd.lab.cli.run:run",
+    "shell": "fcprouterd.lab.cli.nodes:shell",
+    "show": "fcprouterd.lab.cli.lifecycle:show",
+    "sim": "fcprouterd.lab.cli.sim:sim",
+    "topologies": "fcprouterd.lab.cli.topologies:topologies",
+    "up": "fcprouterd.lab.cli.lifecycle:up",
+    "web": "fcprouterd.lab.cli.web:web",
 }
 
 

@@ -13,7 +13,7 @@ from click.testing import CliRunner
 
 from fcprouterd import topology
 from fcprouterd.ctl import client
-from fcprouterd.lab.export import export
+from fcprouterd.lab.cli.export import export
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.netmap.netfile import read_network
 from tests.hosts import Site

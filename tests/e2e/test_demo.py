@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from fcprouterd.lab import demo
+from fcprouterd.lab.cli import demo
 from fcprouterd.lab.main import main
 from tests.labs import FCPLAB, fcplab, own_state_folder  # noqa: F401
 

@@ -5,7 +5,7 @@ import socket
 
 import pytest
 
-from fcprouterd.lab.stream import Stream
+from fcprouterd.lab.traffic.stream import Stream
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.netmap.netfile import dump_network
 from tests.labs import fcplab, ring, running

@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import networkx as nx
 import pytest
 
-from fcprouterd.lab.stream import Stream
+from fcprouterd.lab.traffic.stream import Stream
 from fcprouterd.netmap.network import LinkSpec, Network, RouterSpec
 from tests.labs import restore, running
 from tests.support import until

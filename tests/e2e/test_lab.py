@@ -10,7 +10,7 @@ import pytest
 
 from fcprouterd.ctl.client import Unreachable
 from fcprouterd.lab import Lab
-from fcprouterd.lab.processes import Process
+from fcprouterd.lab.system.processes import Process
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.netmap.netfile import dump_network, parse_network
 from fcprouterd.netmap.network import LinkSpec, RouterSpec

@@ -14,9 +14,10 @@ from pathlib import Path
 
 import pytest
 
-from fcprouterd.lab import Lab, processes
-from fcprouterd.lab.folder import Folder
-from fcprouterd.lab.processes import Process
+from fcprouterd.lab import Lab
+from fcprouterd.lab.record.folder import Folder
+from fcprouterd.lab.system import processes
+from fcprouterd.lab.system.processes import Process
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.netmap.netfile import dump_network
 from tests.conftest import missing

@@ -8,7 +8,7 @@ import pytest
 from pyroute2.netlink import rtnl
 from pyroute2.netlink.rtnl.tcmsg import tcmsg
 
-from fcprouterd.lab import rtnetlink, tc
+from fcprouterd.lab.site import rtnetlink, tc
 from fcprouterd.netmap.network import LinkSpec
 from tests.labs import ring, running
 from tests.support import until

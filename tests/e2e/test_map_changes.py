@@ -12,7 +12,7 @@ import pytest
 import yaml
 
 from fcprouterd.ctl.client import Refused
-from fcprouterd.lab.stream import Stream
+from fcprouterd.lab.traffic.stream import Stream
 from fcprouterd.netmap import keys
 from fcprouterd.netmap.netfile import dump_network, parse_network
 from fcprouterd.netmap.network import LinkSpec, RouterSpec

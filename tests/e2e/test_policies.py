@@ -2,7 +2,7 @@
 
 import pytest
 
-from fcprouterd.lab.stream import Stream
+from fcprouterd.lab.traffic.stream import Stream
 from tests.labs import running
 from tests.policed import AVOIDING, DUPLICATED, MONITORED, NETWORK, carrying, frame_sizes, watched
 from tests.support import until

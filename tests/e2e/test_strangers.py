@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from fcprouterd.daemon.inspect import metrics
-from fcprouterd.lab.stream import Stream
+from fcprouterd.lab.traffic.stream import Stream
 from fcprouterd.netmap.keys import decode_key
 from fcprouterd.protocol.flood.messages import Have, Hello
 from fcprouterd.protocol.flood.node import MAX_STRANGERS

@@ -12,8 +12,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fcprouterd.lab.graph import to_dot, to_svg
-from fcprouterd.lab.layout import SIZE, lay_out
+from fcprouterd.lab.drawing.graph import to_dot, to_svg
+from fcprouterd.lab.drawing.layout import SIZE, lay_out
 from fcprouterd.netmap.keys import encode_key
 from fcprouterd.netmap.netfile import parse_network
 from fcprouterd.netmap.network import LinkSpec, Network, RouterSpec

@@ -8,10 +8,12 @@ import subprocess
 import msgspec
 import pytest
 
-from fcprouterd.lab import Lab, limits, names, state
-from fcprouterd.lab.folder import Folder
-from fcprouterd.lab.processes import Process
-from fcprouterd.lab.state import Options, Shape
+from fcprouterd.lab import Lab
+from fcprouterd.lab.record import limits, state
+from fcprouterd.lab.record.folder import Folder
+from fcprouterd.lab.record.state import Options, Shape
+from fcprouterd.lab.site import names
+from fcprouterd.lab.system.processes import Process
 from fcprouterd.netmap.errors import FcpError
 from tests.labs import fcplab, own_state_folder, ring  # noqa: F401
 from tests.support import FIXTURES

@@ -8,9 +8,9 @@ import pytest
 from benchmarks import failover, soak
 from benchmarks.excuses import Judge, Outage, Rise
 from fcprouterd.lab.compare import faults, frr
-from fcprouterd.lab.pump import Ledger
-from fcprouterd.lab.stream import Stream
-from fcprouterd.lab.tally import Packet, runs, tally
+from fcprouterd.lab.traffic.pump import Ledger
+from fcprouterd.lab.traffic.stream import Stream
+from fcprouterd.lab.traffic.tally import Packet, runs, tally
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.topology import load
 from tests.labs import ring

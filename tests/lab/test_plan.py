@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fcprouterd.lab import readiness
-from fcprouterd.lab.plan import plan
-from fcprouterd.lab.processes import Process
-from fcprouterd.lab.state import Node, Options, State
+from fcprouterd.lab.control import readiness
+from fcprouterd.lab.record.plan import plan
+from fcprouterd.lab.record.state import Node, Options, State
+from fcprouterd.lab.system.processes import Process
 from fcprouterd.netmap import keys
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.netmap.netfile import parse_network, read_network

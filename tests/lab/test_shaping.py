@@ -4,9 +4,9 @@ from random import Random
 
 import pytest
 
-from fcprouterd.lab import links, relay, tc
-from fcprouterd.lab.relay import Schedule
-from fcprouterd.lab.state import Shape
+from fcprouterd.lab.record.state import Shape
+from fcprouterd.lab.site import links, relay, tc
+from fcprouterd.lab.site.relay import Schedule
 from fcprouterd.netmap.errors import FcpError
 
 

@@ -3,7 +3,7 @@
 from fcprouterd.lab.compare import faults
 from fcprouterd.lab.compare.crossings import Crossing, number_of
 from fcprouterd.lab.compare.stretch import over_time, path_cost
-from fcprouterd.lab.pump import HEADER
+from fcprouterd.lab.traffic.pump import HEADER
 from fcprouterd.sim.network import udp_frame
 from tests.labs import ring
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 from fcprouterd.ctl import client
 from fcprouterd.lab.lab import Lab
-from fcprouterd.lab.pump import HEADER
+from fcprouterd.lab.traffic.pump import HEADER
 from fcprouterd.protocol.wire import ip
 from fcprouterd.protocol.wire import packet as wire
 

@@ -19,7 +19,7 @@ import networkx as nx
 from fcprouterd.lab.compare.census import Census
 from fcprouterd.lab.compare.crossings import Crossing, in_the_kernel
 from fcprouterd.lab.lab import Lab
-from fcprouterd.lab.site import tail
+from fcprouterd.lab.site.site import tail
 from fcprouterd.netmap.errors import FcpError, quote
 from fcprouterd.netmap.network import Network
 

@@ -16,7 +16,7 @@ from fcprouterd.lab.compare import faults
 from fcprouterd.lab.compare.crossings import Crossing, number_of
 from fcprouterd.lab.compare.faults import Fault
 from fcprouterd.lab.compare.systems import System
-from fcprouterd.lab.stream import Stream
+from fcprouterd.lab.traffic.stream import Stream
 from fcprouterd.netmap.errors import FcpError
 
 RATE = 100  # packets a second

@@ -11,7 +11,7 @@ from typing import Any
 from fcprouterd.lab.compare import faults, stretch, systems
 from fcprouterd.lab.compare.faults import Fault
 from fcprouterd.lab.compare.systems import CONTROL, System
-from fcprouterd.lab.stream import Stream
+from fcprouterd.lab.traffic.stream import Stream
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.netmap.network import Network
 

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
 
-from fcprouterd.lab.stream import MAX_RATE, MIN_SIZE
+from fcprouterd.lab.traffic.stream import MAX_RATE, MIN_SIZE
 from fcprouterd.netmap.errors import quote
 from fcprouterd.netmap.model import MAX_RANK
 from fcprouterd.netmap.units import parse_milliseconds, parse_rate, parse_share

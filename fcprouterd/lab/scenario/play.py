@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 from fcprouterd.lab.scenario.file import Probe
 from fcprouterd.lab.scenario.reader import Scenario
 from fcprouterd.lab.scenario.schedule import Step
-from fcprouterd.lab.tally import StreamResult, runs
+from fcprouterd.lab.traffic.tally import StreamResult, runs
 
 Json = dict[str, Any]
 

@@ -13,9 +13,9 @@ from fcprouterd.lab.lab import Lab
 from fcprouterd.lab.scenario.file import Probe
 from fcprouterd.lab.scenario.reader import Scenario
 from fcprouterd.lab.scenario.schedule import Step
-from fcprouterd.lab.site import Progress
-from fcprouterd.lab.stream import Stream
-from fcprouterd.lab.tally import StreamResult
+from fcprouterd.lab.site.site import Progress
+from fcprouterd.lab.traffic.stream import Stream
+from fcprouterd.lab.traffic.tally import StreamResult
 
 PATIENCE = 5.0  # longer than a router holds a packet
 

@@ -7,11 +7,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from fcprouterd.lab.pump import HEADER, Ledger
 from fcprouterd.lab.scenario.file import Probe, Traffic
 from fcprouterd.lab.scenario.reader import Scenario
 from fcprouterd.lab.scenario.schedule import Step, homes
-from fcprouterd.lab.tally import StreamResult, tally
+from fcprouterd.lab.traffic.pump import HEADER, Ledger
+from fcprouterd.lab.traffic.tally import StreamResult, tally
 from fcprouterd.netmap.build import draft_map
 from fcprouterd.protocol.router import Router
 from fcprouterd.protocol.settings import Settings

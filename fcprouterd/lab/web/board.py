@@ -13,8 +13,8 @@ import networkx as nx
 from msgspec import Struct
 
 from fcprouterd.ctl.client import Unreachable
-from fcprouterd.lab.graph import bends, cost_text
-from fcprouterd.lab.layout import Point, lay_out
+from fcprouterd.lab.drawing.graph import bends, cost_text
+from fcprouterd.lab.drawing.layout import Point, lay_out
 from fcprouterd.netmap.errors import FcpError, quote
 from fcprouterd.netmap.network import Network
 from fcprouterd.protocol.counters import DROPS

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 from msgspec import Struct
 
-from fcprouterd.lab.stream import Stream
-from fcprouterd.lab.tally import Packet
+from fcprouterd.lab.traffic.stream import Stream
+from fcprouterd.lab.traffic.tally import Packet
 
 if TYPE_CHECKING:
     from fcprouterd.lab.lab import Lab

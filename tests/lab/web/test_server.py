@@ -4,7 +4,7 @@ import aiohttp
 import pytest
 from yarl import URL
 
-from fcprouterd.lab.tally import Packet
+from fcprouterd.lab.traffic.tally import Packet
 from fcprouterd.lab.web.board import Board
 from fcprouterd.lab.web.samples import BATCH, PATIENCE, sample_of
 from fcprouterd.lab.web.server import MAX_PAGES, serving

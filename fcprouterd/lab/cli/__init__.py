@@ -1,0 +1,1 @@
+"""The commands of `fcplab`, one file for each group. `fcprouterd.lab.main` lists them."""

@@ -1,0 +1,258 @@
+"""Takes a lab from nothing to its first map, and from each map to the next.
+
+What a new map needs is added before it is published, and what it drops is removed only once the
+routers have switched, so traffic never meets a map that is ahead of the wires or behind them.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import shutil
+import signal
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from msgspec import structs
+
+from fcprouterd.ctl import client
+from fcprouterd.lab.control import programs, readiness
+from fcprouterd.lab.control.programs import Program
+from fcprouterd.lab.record import limits
+from fcprouterd.lab.record.plan import Plan, plan
+from fcprouterd.lab.record.state import Record, Shape, State, Wire
+from fcprouterd.lab.site import links, names
+from fcprouterd.lab.site.site import Progress, Site
+from fcprouterd.netmap.errors import FcpError
+from fcprouterd.netmap.netfile import dump_network
+from fcprouterd.netmap.network import Network
+
+STARTING_PER_CORE = 16  # most of them only wait for a neighbour to dial again
+
+
+class Revisions:
+    def __init__(self, record: Record, progress: Progress, note: Callable[[str], None]) -> None:
+        self._record, self._folder = record, record.folder
+        self._progress, self._note = progress, note
+
+    def first(self, wanted: Network) -> None:
+        with self._record.edit() as state:
+            site, planned = Site(self._folder, state), plan(wanted, state)
+            state.network = network = planned.network
+            pieces = readiness.pieces(network.routers, _pairs(network))
+            order = [name for piece in pieces for name in piece]
+            if state.options.daemons:
+                programs.add_coordinators(site, network)
+            self._add_nodes(site, planned)
+            if state.options.daemons:
+                programs.write_seed(self._folder, network)
+                self._choose_entrances(site, pieces)
+                for rank in state.coordinators:
+                    programs.start_coordinator(site, rank)
+                self._start_in_turn(site, planned, order)
+            else:
+                for done, _ in enumerate(_wire_up(site, planned, order), 1):
+                    self._progress("routers", done, len(order))
+            self._adopt(site, planned, None)
+        if state.options.daemons:
+            readiness.wait_for_links(site, state.links(), self._progress)
+        with self._record.edit() as state:
+            state.ready = True
+
+    def _start_in_turn(self, site: Site, planned: Plan, order: list[str]) -> None:
+        """Outwards from where the map enters, and only so many at a time.
+
+        Hundreds that all load a map at once starve each other, and spend the CPU on handshakes that time out.
+        """
+        starting: deque[str] = deque()
+        done = itertools.count(1)
+
+        def problem(name: str) -> str | None:
+            found = readiness.map_problem(site, name, 1)
+            for rank in site.state.coordinators if found else ():
+                programs.coordinator(self._folder, site.state, rank).check_alive()
+            return found
+
+        def finish(left: float) -> None:
+            while len(starting) > left:
+                readiness.wait("routers", [starting.popleft()], problem)
+                self._progress("routers", next(done), len(order))
+
+        window = STARTING_PER_CORE * max(2, limits.cores())
+        for name in _wire_up(site, planned, order):
+            programs.start_router(site, name)
+            starting.append(name)
+            finish(window)
+        finish(0)
+        for rank in site.state.coordinators:
+            readiness.wait_for_answer(programs.coordinator(self._folder, site.state, rank))
+
+    def next(self, wanted: Network, force: bool) -> int:
+        if not self._record.read().ready:
+            raise FcpError("the lab is still starting")
+        with self._folder.editing("apply"):
+            self._prune()  # what an interrupted apply left
+            try:
+                return self._next(wanted, force)
+            finally:
+                self._prune()
+
+    def _next(self, wanted: Network, force: bool) -> int:
+        with self._record.edit() as state:
+            site, before = Site(self._folder, state), state.network
+            if not state.options.daemons:
+                raise FcpError("this lab has no daemons, so there is no map to change")
+            replica, planned = self._best_replica(state), plan(wanted, state)
+            network = planned.network
+            _check_roles(before, network)
+            fresh = [name for name in network.routers if name not in before.routers]
+            if fresh:
+                limits.check_limits(network, state.options)
+            old_wires = {wire.number for wire in state.wires}
+            self._add_nodes(site, planned)
+            for name in _wire_up(site, planned, list(network.routers)):
+                if name in fresh:
+                    programs.start_router(site, name)
+            live = set(readiness.running(site, {**before.routers, **network.routers}))
+            wires = readiness.intact(site, planned.wires, live)
+            working = readiness.pieces([n for n in network.routers if n in live], [w.ends for w in wires])
+            main = readiness.main_pieces(readiness.pieces(network.routers, _pairs(network)), working)
+            self._choose_entrances(site, main)
+        for name in fresh:
+            readiness.wait_for_answer(self._router(state, name))
+        text = dump_network(network)
+        revision = int(_publish(replica, network=text, force=force)["revision"])
+        with self._record.edit() as state:
+            site = Site(self._folder, state)
+            self._adopt(site, planned, before)
+            self._choose_entrances(site, main)
+        reached = [name for piece in main for name in piece]
+        if behind := sorted(live.intersection(network.routers).difference(reached)):
+            self._note(f"cut off, and on the old map until a link is repaired: {', '.join(behind)}")
+        readiness.wait("maps", reached, lambda name: self._behind(name, revision), self._progress)
+        added = [wire for wire in wires if wire.number not in old_wires and wire.ends[0] in reached]
+        with readiness.or_note(self._note):
+            readiness.wait_for_links(site, added, patience=readiness.SHORT_PATIENCE)
+        return revision
+
+    def _router(self, state: State, name: str) -> Program:
+        return programs.router(self._folder, state, name)
+
+    def _behind(self, name: str, revision: int) -> str | None:
+        """A router that has been stopped meanwhile is not waited for."""
+        site = Site(self._folder, self._record.read())
+        try:
+            return readiness.map_problem(site, name, revision) if readiness.running(site, [name]) else None
+        except FcpError:
+            return None
+
+    def _best_replica(self, state: State) -> Program:
+        """The best-ranked of those with the newest map: one that has just restarted may be behind."""
+        found = []
+        for rank in state.coordinators:
+            replica = programs.coordinator(self._folder, state, rank)
+            if replica.state == "running" and (status := replica.status()) and status["map"]:
+                found.append((-status["map"]["revision"], rank))
+        if not found:
+            raise FcpError(
+                f"no coordinator is running; start one with `{self._folder.command} coordinator start 1`"
+            )
+        return programs.coordinator(self._folder, state, min(found)[1])
+
+    def _add_nodes(self, site: Site, planned: Plan) -> None:
+        state, network, nodes = site.state, planned.network, planned.nodes
+        for done, name in enumerate(nodes, 1):
+            if name not in state.nodes:
+                site.add_node(name, forward=name in network.routers)
+                if name in network.routers and state.options.daemons:
+                    programs.configure_router(site, name, network)
+                elif name in network.routers:
+                    site.readdress(name, None, network.routers[name])
+            self._progress("namespaces", done, len(nodes))
+
+    def _adopt(self, site: Site, planned: Plan, before: Network | None) -> None:
+        """Hosts move only now, since their addresses follow the map."""
+        state = site.state
+        state.network = planned.network
+        needed, built = ({wire.number for wire in wires} for wires in (planned.wires, state.wires))
+        for wire in [wire for wire in state.wires if wire.kind == "host" and wire.number not in needed]:
+            site.remove_wire(wire)
+        for wire in planned.wires:
+            if wire.number not in built:
+                site.add_wire(wire, state.network.mtu)
+        names.publish(self._folder.hosts, state.network)
+        if state.options.delays:
+            old = (
+                {(frozenset(link.ends), link.ordinal or 0): link.delay for link in before.links}
+                if before
+                else {}
+            )
+            for link, wire in zip(state.network.links, state.links(), strict=True):
+                if link.delay != old.get(wire.key[1:]):
+                    for side in (0, 1):
+                        shape = structs.replace(wire.shapes[side], delay=link.delay or 0.0)
+                        links.reshape(site, wire, side, links.check_shape(shape))
+
+    def _choose_entrances(self, site: Site, main: list[list[str]]) -> None:
+        state = site.state
+        for rank in state.coordinators:
+            chosen = readiness.entrances(main, state.network.routers, rank)
+            if programs.configure_coordinator(self._folder, state, rank, chosen):
+                with contextlib.suppress(client.Unreachable):
+                    programs.coordinator(self._folder, state, rank).request("reload")
+
+    def _prune(self) -> None:
+        with self._record.edit() as state:
+            site, planned = Site(self._folder, state), Plan(state.network, [])
+            nodes, kept = set(planned.nodes), {wire.number for wire in state.links()}
+            spare = [name for name in state.nodes if name not in nodes]
+            for name in spare:
+                self._router(state, name).end(signal.SIGTERM)
+            for wire in list(state.wires):
+                if wire.number not in kept if wire.kind == "link" else set(wire.ends) & set(spare):
+                    _remove(site, wire)
+            for name in spare:
+                folder = self._router(state, name).folder
+                site.remove_node(name)
+                shutil.rmtree(folder, ignore_errors=True)
+
+
+def _wire_up(site: Site, planned: Plan, routers: list[str]) -> Iterator[str]:
+    """Yields each router once it has all its wires but those to hosts."""
+    built = {wire.number for wire in site.state.wires}
+    wires_at = defaultdict(list)
+    for wire in planned.wires:
+        for end in wire.ends if wire.kind != "host" else ():
+            wires_at[end].append(wire)
+    for name in routers:
+        for wire in wires_at[name]:
+            if wire.number not in built:
+                site.add_wire(wire, planned.network.mtu)
+                built.add(wire.number)
+        yield name
+
+
+def _remove(site: Site, wire: Wire) -> None:
+    for side in (0, 1):
+        if wire.relayed[side]:
+            links.reshape(site, wire, side, Shape())
+    site.remove_wire(wire)
+
+
+def _pairs(network: Network) -> list[tuple[str, str]]:
+    return [link.ends for link in network.links]
+
+
+def _check_roles(before: Network, after: Network) -> None:
+    for first, second in ((before, after), (after, before)):
+        for router in first.routers.values():
+            for name in router.hosts.keys() & second.routers.keys():
+                raise FcpError(f"{name!r} cannot change between host and router at once; remove it first")
+
+
+def _publish(replica: Program, **arguments: Any) -> Any:
+    try:
+        return replica.request("apply", note="fcplab apply", **arguments)
+    except client.Refused as error:
+        raise FcpError(str(error)) from None

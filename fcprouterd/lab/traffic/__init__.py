@@ -1,0 +1,1 @@
+"""Packets sent across a lab to measure it: numbered streams, pings and TCP."""
