@@ -41,7 +41,7 @@ def start_keeper(folder: Folder, token: str, lock: int, daemons: bool) -> subpro
     try:
         with folder.keeper_log.open("w") as log:
             return subprocess.Popen(
-                [sys.executable, "-m", processes.KEEPER_MODULE, *arguments],
+                [sys.executable, "-m", keeper.__name__, *arguments],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 stderr=log,

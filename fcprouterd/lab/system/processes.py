@@ -19,7 +19,6 @@ from typing import NamedTuple
 from fcprouterd.lab.system import linux
 from fcprouterd.netmap.errors import FcpError
 
-KEEPER_MODULE = "fcprouterd.lab.site.keeper"
 END_SECONDS = 60.0
 
 
@@ -94,8 +93,8 @@ def mark(token: str) -> str:
 
 
 def _is_keeper(pid: int, token: str) -> bool:
-    """By its command line, since it has no mark yet while it starts."""
-    return f"\0-m\0{KEEPER_MODULE}\0{token}\0".encode() in _read(pid, "cmdline")
+    """By its command line, since it has no mark yet while it starts. Its package differs between releases."""
+    return f".keeper\0{token}\0".encode() in _read(pid, "cmdline")
 
 
 def _is_marked(pid: int, token: str) -> bool:

@@ -21,15 +21,13 @@ import struct
 import subprocess
 import sys
 import time
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 from fcprouterd.lab.traffic import pump
+from fcprouterd.lab.traffic.nodes import Nodes
 from fcprouterd.lab.traffic.pump import ARRIVED, DUPLICATED, HEADER, LINGER, SENT, Ledger
 from fcprouterd.lab.traffic.tally import StreamResult, tally
 from fcprouterd.netmap.errors import FcpError, quote
-
-if TYPE_CHECKING:
-    from fcprouterd.lab.lab import Lab
 
 MAX_RATE = 50_000
 MAX_PACKETS = 20_000_000
@@ -51,7 +49,7 @@ class Stream:
 
     def __init__(
         self,
-        lab: Lab,
+        lab: Nodes,
         source: str,
         destination: str,
         *,

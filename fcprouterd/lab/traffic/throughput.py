@@ -7,12 +7,10 @@ import select
 import socket
 import struct
 import time
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
+from fcprouterd.lab.traffic.nodes import Nodes
 from fcprouterd.netmap.errors import FcpError, quote
-
-if TYPE_CHECKING:
-    from fcprouterd.lab.lab import Lab
 
 CONNECT_SECONDS = 10.0
 _CHUNK = 1 << 18
@@ -26,7 +24,7 @@ class Throughput(NamedTuple):
     retransmits: int
 
 
-def measure(lab: Lab, source: str, destination: str, family: int, seconds: float) -> Throughput:
+def measure(lab: Nodes, source: str, destination: str, family: int, seconds: float) -> Throughput:
     """Counts what arrives, not what the sender's buffer takes."""
     if not seconds > 0:
         raise FcpError("the time must be more than 0 seconds")
