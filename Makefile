@@ -7,13 +7,27 @@ unexport PYTHONDONTWRITEBYTECODE
 SOURCES := pyproject.toml requirements.lock $(wildcard setup.py) $(wildcard fcprouterd/native/*.[ch]) \
 	$(shell $(PYTHON) fcprouterd/native/sources.py)
 
-.PHONY: demo test lint packages lock clean
+export FCP_BUILD_CACHE ?= $(CURDIR)/build/extensions
+DEB := $(or $(wildcard dist/fcprouterd_*.deb),dist/fcprouterd.deb)
+PACKAGED := $(shell find fcprouterd coordinator systemd deploy/debian -type f ! -name '*.pyc' ! -name '*.so') \
+	deploy/router-requirements.txt pyproject.toml requirements.lock setup.py
+
+.PHONY: demo test test-engines deb lint packages lock clean
 
 demo: $(VENV)/installed
 	$(BIN)/fcplab demo
 
 test: $(VENV)/installed-dev
 	$(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)
+
+# Under a real systemd and in a real Docker engine. It needs root, and `make packages`.
+test-engines: $(VENV)/installed-dev
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --timeout 900 tests/engines $(ARGS)
+
+deb: $(DEB)
+
+$(DEB): $(PACKAGED)
+	deploy/debian/build
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -1,8 +1,11 @@
 """The optional extension. Everything else about the package is in pyproject.toml."""
 
+import hashlib
+import os
 import runpy
 import shutil
 from glob import glob
+from importlib.metadata import version
 from pathlib import Path
 
 from setuptools import Extension, setup
@@ -22,7 +25,23 @@ class Build(build_ext):
             for generated in translated():
                 extension.sources, extension.depends = generated.sources, generated.depends
                 extension.include_dirs = generated.include_dirs
-                super().build_extension(extension)
+                self.compile_once(extension)
+
+    def compile_once(self, extension):
+        """The generated C is slow to compile. FCP_BUILD_CACHE names a folder that keeps the results."""
+        if not (cache := os.environ.get("FCP_BUILD_CACHE")):
+            return super().build_extension(extension)
+        built = Path(self.get_ext_fullpath(extension.name))
+        flags = [os.environ.get(name) for name in ("CC", "CFLAGS", "CPPFLAGS", "LDFLAGS")]
+        inputs = [built.name, version("mypy"), extension.extra_compile_args, flags]
+        inputs += [file.read_bytes() for file in sorted(STAGE.rglob("*.[ch]"))]
+        kept = Path(cache, hashlib.sha256(repr(inputs).encode()).hexdigest())
+        if kept.exists():
+            shutil.copy(kept, built)
+        else:
+            super().build_extension(extension)
+            kept.parent.mkdir(parents=True, exist_ok=True)
+            Path(shutil.copy(built, kept.with_suffix(f".{os.getpid()}"))).rename(kept)
 
 
 def translated():

@@ -80,6 +80,7 @@ def prepare(site):
             "".join(f"{at} {n}.example.net\n" for n, at in HOSTS.items())
         )
         site[name].make_root_private()
+        site[name].run("mount -t tmpfs none /usr/local/sbin")
         site[name].run(f"mount -t tmpfs none {SOURCE.parent}; mkdir {SOURCE}; cp -r {tools}/systemd {SOURCE}")
     return ENVIRONMENT | {"PATH": f"{tools}:{Path(sys.executable).parent}:{ENVIRONMENT['PATH']}"}
 
