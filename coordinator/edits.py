@@ -9,6 +9,7 @@ from msgspec import structs
 from coordinator.lineage import stamp
 from fcprouterd.netmap.build import build_map, network_of
 from fcprouterd.netmap.check import check_map, newly_disconnected
+from fcprouterd.netmap.check_prefixes import dropped_finding, never_forwarded
 from fcprouterd.netmap.diff import Change, diff_maps
 from fcprouterd.netmap.errors import FcpError, quote, suggest
 from fcprouterd.netmap.finding import Finding, some
@@ -57,7 +58,7 @@ class Editor(NamedTuple):
         changes = tuple(diff_maps(old, new))
         if terms.if_changed and not changes:
             return Plan(old)
-        findings = check_map(new)
+        findings = check_map(new, for_hosts=True)
         refusals = []
         if old and network.revision not in (None, old.revision):
             message = (
@@ -66,13 +67,20 @@ class Editor(NamedTuple):
                 f"what you mean, set `revision: {old.revision}`"
             )
             refusals.append(Finding("error", "outdated", message))
+        if places := never_forwarded(new) - (never_forwarded(old) if old else set()):
+            refusals.append(dropped_finding(places))
         if not terms.force and (parts := newly_disconnected(old, new)):
             names = some([name for part in parts for name in part])
             message = f"this would cut off {names} from the rest of the network; give --force if you mean it"
             refusals.append(Finding("error", "disconnects", message))
         new = stamp(new, old, self.identity)
+        # What is at fault already must not bar other edits, so there it only warns.
+        findings = [
+            structs.replace(f, level="warning") if f.check == "never_forwarded" else f for f in findings
+        ]
         if terms.dry_run:
-            return Plan(old, None, changes, (*refusals, *findings))
+            checks = {refusal.check for refusal in refusals}
+            return Plan(old, None, changes, (*refusals, *(f for f in findings if f.check not in checks)))
         if refusals:
             raise RequestError(refusals[0].check, refusals[0].message)
         return Plan(old, sign_edition(new, self.identity).after(base), changes, tuple(findings))

@@ -1,66 +1,27 @@
-"""The few routers that a replica pushes to.
-
-It dials those that its configuration names. While none of them answers, it takes turns among the
-map's other routers until three do, so that no particular router is needed for a change to get in.
-"""
+"""The few routers that a replica pushes to: those that its configuration names, and stand-ins for them."""
 
 from __future__ import annotations
 
 import contextlib
-import hashlib
-from collections import deque
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 from coordinator.config import Entrance
 from fcprouterd.netmap.endpoint import EndpointError, canonical_endpoint
 from fcprouterd.netmap.model import NetworkMap
 from fcprouterd.service.flood.dialler import Target
-
-AUTOMATIC = 3
-PATIENCE = 3.0
+from fcprouterd.service.flood.standins import StandIns
 
 
-class Entrances:
+class Entrances(StandIns):
     def __init__(self, rank: int) -> None:
-        self._rank = rank
+        super().__init__(bytes([rank]))
         self.unknown: list[str] = []  # entries that name no router of the map
-        self._named: list[Target] = []
-        self._others: dict[bytes, Target] = {}
-        self._turns: deque[bytes] = deque()
-        self._automatic: dict[bytes, float] = {}  # by key, when it was chosen or last seen connected
-        self._named_seen: float | None = None
 
     def follow(self, entries: Sequence[Entrance], netmap: NetworkMap | None) -> None:
         routers = _targets(netmap) if netmap else {}
         resolved = [(entry, _resolve(entry, routers)) for entry in entries]
         self.unknown = [entry.text for entry, target in resolved if target is None]
-        named: dict[bytes, Target] = {}
-        for _, target in resolved:
-            if target:
-                earlier = named[target.key].endpoints if target.key in named else ()
-                named[target.key] = target._replace(endpoints=earlier + target.endpoints)
-        self._named = list(named.values())
-        self._others = {t.key: t for t in routers.values() if t.endpoints and t.key not in named}
-        if self._others.keys() != set(self._turns):
-            # Each rank has an order of its own, so replicas do not all lean on the same routers.
-            salt = bytes([self._rank])
-            self._turns = deque(sorted(self._others, key=lambda key: hashlib.sha256(salt + key).digest()))
-
-    def choose(self, connected: Collection[bytes], now: float) -> list[Target]:
-        if self._named_seen is None or any(target.key in connected for target in self._named):
-            self._named_seen = now
-        if self._named and now < self._named_seen + PATIENCE:
-            self._automatic.clear()
-            return self._named
-        self._automatic = {
-            key: now if key in connected else seen
-            for key, seen in self._automatic.items()
-            if key in self._others and (key in connected or now < seen + PATIENCE)
-        }
-        while len(self._automatic) < min(AUTOMATIC, len(self._turns)):
-            self._automatic.setdefault(self._turns[0], now)
-            self._turns.rotate(-1)
-        return [*self._named, *(self._others[key] for key in self._automatic)]
+        self.set([target for _, target in resolved if target], routers.values())
 
 
 def _targets(netmap: NetworkMap) -> dict[str, Target]:

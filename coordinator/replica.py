@@ -33,11 +33,11 @@ from fcprouterd.protocol.flood.trust import Identity
 from fcprouterd.service import logs, notify
 from fcprouterd.service.control import ControlServer
 from fcprouterd.service.flood.driver import Driver, News
+from fcprouterd.service.flood.standins import TICK
 from fcprouterd.service.statelock import locked_state
 from fcprouterd.service.threads import in_thread
 
 DATABASE = "history.sqlite"
-TICK = 1.0
 _FIXED = {"private": "key", "rank": "rank", "state": "state", "socket": "socket", "etcd": "etcd"}
 
 log = logs.Log("coordinator")
@@ -99,7 +99,9 @@ class Replica:
         self.tasks += map(asyncio.create_task, (self._publisher.keep_recording(), self._keep_dialling()))
         self._server = ControlServer(config.socket, config.access, max_line=MAX_LINE)
         editor = edits.Editor(identity, config.rank)
-        Requests(self._node, self._publisher, self._survey, editor, self._connected).serve_on(self._server)
+        Requests(self._node, self._publisher, self._survey, editor, self._driver.connected).serve_on(
+            self._server
+        )
         self._server.add("status", lambda _: self.status())
         self._server.add("reload", lambda _: self.reload(), admin=True)
         await self._server.start()
@@ -187,11 +189,8 @@ class Replica:
         self._entrances.follow(self.config.routers, held.netmap if held else None)
         self._dial()
 
-    def _connected(self) -> list[bytes]:
-        return [peer.key for peer in self._node.peers if peer.greeted]
-
     def _dial(self) -> None:
-        targets = self._entrances.choose(self._connected(), asyncio.get_running_loop().time())
+        targets = self._entrances.choose(self._driver.connected(), asyncio.get_running_loop().time())
         if targets != self._dialled:
             self._dialled = targets
             self._driver.dial(targets)

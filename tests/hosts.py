@@ -102,11 +102,11 @@ class Host:
         """One packet, which must be answered, however slow the machine."""
         self.run(f"ping -c1 -W60 {address}")
 
-    def socket(self, family=socket.AF_INET, kind=socket.SOCK_DGRAM):
+    def socket(self, family=socket.AF_INET, kind=socket.SOCK_DGRAM, protocol=0):
         def make():
             with open(f"/proc/{self.pid}/ns/net") as namespace:
                 assert ctypes.CDLL(None).setns(namespace.fileno(), CLONE_NEWNET) == 0
-            return self.site.stack.enter_context(socket.socket(family, kind))
+            return self.site.stack.enter_context(socket.socket(family, kind, protocol))
 
         with ThreadPoolExecutor(1) as thread:
             return thread.submit(make).result()

@@ -86,7 +86,8 @@ class Folders:
 
 
 def _port(network: Network, name: str) -> int:
-    return split_endpoint(network.routers[name].endpoint or "")[1]
+    endpoint = network.routers[name].endpoint
+    return split_endpoint(endpoint)[1] if endpoint else DEFAULT_PORT
 
 
 def _trusted(network: Network) -> list[str]:
@@ -102,13 +103,21 @@ def _router_config(network: Network, name: str) -> bytes:
     ]
     if (port := _port(network, name)) != DEFAULT_PORT:
         lines.append(f"listen: {port}")
+    if network.routers[name].endpoint is None:
+        ends = dict.fromkeys(end for link in network.links if name in link.ends for end in link.ends)
+        reachable = [network.routers[end] for end in ends if network.routers[end].endpoint]
+        contacts = [f"{router.key}@{router.endpoint}" for router in reachable[:_ENTRANCES]]
+        lines.append(
+            f"join: {flow(contacts)}  # nobody can dial this router, so it asks these for its first map"
+        )
     return "\n".join([*lines, ""]).encode()
 
 
 def _coordinator_config(network: Network, name: str, rank: int) -> bytes:
     # Its own host's router by loopback: a cloud VM often cannot reach its own public address.
     own = f"{name}@{join_endpoint('127.0.0.1', _port(network, name))}"
-    others = [other for other in network.routers if other != name and "@" not in other]  # @ is syntax there
+    reachable = [other for other, router in network.routers.items() if router.endpoint]
+    others = [other for other in reachable if other != name and "@" not in other]  # @ is syntax there
     lines = [
         "version: 1",
         f"rank: {rank}",

@@ -55,7 +55,8 @@ def read_hosts(words: Sequence[str]) -> dict[str, Host]:
 def _from_word(word: str) -> Host:
     name, _, rest = from_argument(word).partition("=")
     key, at, endpoint = rest.rpartition("@")
-    return Host(name, RouterSpec(key=key if at else None, endpoint=endpoint), f"host {quote(name)}")
+    router = RouterSpec(key=key if at else None, endpoint=None if endpoint == "-" else endpoint)
+    return Host(name, router, f"host {quote(name)}")
 
 
 def _from_file(path: str) -> Iterator[Host]:
@@ -79,7 +80,7 @@ def _from_file(path: str) -> Iterator[Host]:
             key=cells.get("key"),
             address=cells.get("address"),
             address6=cells.get("address6"),
-            endpoint=row.cells["endpoint"],
+            endpoint=cells.get("endpoint"),
             prefixes=re.findall(r"[^\s,;]+", cells.get("prefixes", "")),
         )
         yield Host(row.cells["name"], router, path, row.line)

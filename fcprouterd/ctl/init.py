@@ -39,7 +39,7 @@ MAX_MESH = 32  # every link costs both ends twenty hellos a second
     nargs=2,
     multiple=True,
     metavar="A B",
-    help="A link; repeat it for each. The default is one between every two hosts.",
+    help="A link; repeat it for each. The default joins every two hosts of which one has an endpoint.",
 )
 @click.option(
     "--coordinator",
@@ -71,10 +71,10 @@ def init(
 
     Each of HOSTS is NAME=ENDPOINT, NAME=KEY@ENDPOINT, or a file (- is standard input) with a line
     "NAME ENDPOINT [KEY]" for each host. KEY is what `fcpctl keygen` printed on that host. A host
-    without one gets a new private key in its folder.
+    without one gets a new private key in its folder. For a host behind NAT, give - as its ENDPOINT.
 
     \b
-    fcpctl init sea=192.0.2.1 den=192.0.2.2 ny=ny.example.net
+    fcpctl init sea=192.0.2.1 den=192.0.2.2 ny=ny.example.net home=-
     """
     hosts = read_hosts(words)
     network = Network(
@@ -82,6 +82,8 @@ def init(
     )
     with _blaming(hosts):
         validate_network(network)
+    if len(hosts) > 1 and not any(host.router.endpoint for host in hosts.values()):
+        raise FcpError("no host has an endpoint, so none could reach another; give at least one its own")
     if clash := hosts.get(NETWORK_FILE):
         raise clash.error(f"{NETWORK_FILE} names the network file; call the host something else")
     replicas = _replicas(hosts, coordinators)
@@ -97,7 +99,7 @@ def init(
     with _blaming(hosts):
         findings = check_map(build_map(network))
     if findings and findings[0].level == "error":
-        raise FcpError(f"{findings[0].message}; add a --link")
+        raise FcpError(findings[0].message + "; add a --link" * (findings[0].check == "disconnected"))
     folders.add(network, list(replicas))
     folders.write(force)
     for finding in findings:
@@ -112,7 +114,8 @@ def _links(hosts: Mapping[str, Host], pairs: Sequence[tuple[str, str]]) -> list[
         raise FcpError(
             f"more than {MAX_MESH} hosts are too many to link every two; give each link with --link"
         )
-    return [LinkSpec(pair) for pair in itertools.combinations(hosts, 2)]
+    every = itertools.combinations(hosts, 2)
+    return [LinkSpec(pair) for pair in every if any(hosts[end].router.endpoint for end in pair)]
 
 
 def _listed(name: str, hosts: Mapping[str, Host], option: str) -> str:

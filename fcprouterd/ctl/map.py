@@ -31,6 +31,7 @@ from fcprouterd.netmap.text import MAX_FILE_SIZE, decode_text, read_text
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_REFUSALS = ("outdated", "disconnects", "never_forwarded")
 _COLOURS = {"add": "green", "remove": "red", "change": "yellow"}
 
 
@@ -64,8 +65,8 @@ _force_option = click.option("--force", is_flag=True, help="Publish even if it d
 def check(file: str, as_json: bool) -> None:
     """Look for faults in a network file. Needs no coordinator."""
     network = read_network(file)
-    findings = check_map(draft_map(network))
     keyless = sorted(name for name, router in network.routers.items() if router.key is None)
+    findings = check_map(draft_map(network), for_hosts=not keyless)
     ok = not any(finding.level == "error" for finding in findings)
     if as_json:
         counts = {"routers": len(network.routers), "links": len(network.links)}
@@ -148,7 +149,7 @@ def _edit(request: str, /, *, as_json: bool, wait: float | None, dry_run: bool, 
     try:
         result = ask_coordinator(request, **arguments, dry_run=dry_run, if_changed=True)
     except Refused as refusal:
-        if refusal.code in ("outdated", "disconnects") and not as_json:
+        if refusal.code in _REFUSALS and not as_json:
             _print_changes({**ask_coordinator(request, **arguments, dry_run=True), "findings": []})
         raise
     if not as_json:
@@ -169,7 +170,7 @@ def _edit(request: str, /, *, as_json: bool, wait: float | None, dry_run: bool, 
             click.echo("every router has it")
     if as_json:
         print_json(result)
-    refused = any(finding["check"] in ("outdated", "disconnects") for finding in result["findings"])
+    refused = any(f["check"] in _REFUSALS and f["level"] == "error" for f in result["findings"])
     sys.exit(1 if refused or result.get("lacking") else 0)
 
 

@@ -16,7 +16,7 @@ from msgspec import Meta, Struct
 from fcprouterd.daemon.kernel import prefixes
 from fcprouterd.daemon.kernel.layout import Layout
 from fcprouterd.netmap.addresses import canonical_prefix, pack
-from fcprouterd.netmap.endpoint import split_endpoint
+from fcprouterd.netmap.endpoint import canonical_endpoint, split_endpoint
 from fcprouterd.netmap.errors import FcpError, quote
 from fcprouterd.netmap.keys import decode_key, read_private
 from fcprouterd.netmap.model import DEFAULT_PORT
@@ -24,6 +24,7 @@ from fcprouterd.netmap.yamlfile import Document, read_document
 from fcprouterd.protocol.settings import Settings
 from fcprouterd.protocol.wire.noise import KeyPair
 from fcprouterd.service.control import Access, check_socket_path, group_id
+from fcprouterd.service.flood.dialler import Target
 from fcprouterd.service.logs import Format, Level
 
 VERSION = 1
@@ -84,6 +85,13 @@ def _source(text: str) -> str:
     return text if text in ("map", "any") else canonical_prefix(text)
 
 
+def _contact(text: str) -> Target:
+    key, at, endpoint = text.strip().rpartition("@")
+    if not at:
+        raise ValueError(f"{quote(text)} is not KEY@ENDPOINT, a router's public key and where it is reached")
+    return Target(canonical_endpoint(endpoint), decode_key(key), (canonical_endpoint(endpoint),))
+
+
 FileName = Annotated[str, Meta(min_length=1, pattern=r"^[^\x00]*$")]
 HelloInterval = Annotated[float, _time("1ms", "60s")]
 SwitchDelay = Annotated[float, _time("0s", "1h")]
@@ -92,6 +100,7 @@ ResolveInterval = Annotated[float, _time("1s", "24h")]
 NextHopInterval = Annotated[float, _time("10ms", "10s")]
 HoldBytes = Annotated[float, Meta(extra={"parse": partial(_within, _BYTES, "8MiB", "1KiB", "4GiB")})]
 PublicKey = Annotated[str, Meta(extra={"parse": lambda text: decode_key(text) and text})]
+Contact = Annotated[str, Meta(extra={"parse": lambda text: _contact(text) and text})]
 
 
 class Logging(Struct, frozen=True):
@@ -121,6 +130,7 @@ class ConfigFile(Struct, frozen=True):
     key: Annotated[list[FileName], Meta(min_length=1, max_length=4)]
     coordinators: Annotated[list[PublicKey], Meta(min_length=1, max_length=255)]
     version: int = VERSION
+    join: Annotated[tuple[Contact, ...], Meta(max_length=16)] = ()
     listen: str = f"[::]:{DEFAULT_PORT}"
     state: FileName = "/var/lib/fcprouterd"
     socket: FileName = "/run/fcprouterd/fcprouterd.sock"
@@ -169,6 +179,7 @@ class Config:
     extension: bool
     metrics: tuple[str, int] | None
     log: Logging
+    join: tuple[Target, ...] = ()
 
     def after(self, running: Config) -> tuple[Config, list[str]]:
         """What a reload can take of this, and the names of the fields that it cannot."""
@@ -215,6 +226,7 @@ def read_config(path: Path) -> Config:
         file.extension,
         metrics,
         file.log if isinstance(file.log, Logging) else Logging(file.log),
+        tuple(map(_contact, file.join)),
     )
 
 

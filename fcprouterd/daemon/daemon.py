@@ -77,6 +77,7 @@ class Daemon(Listener):
             self._on_map,
             self.router.counters,
             self.links,
+            config.join,
         )
         family = socket.AF_UNSPEC if ":" in config.listen[0] else socket.AF_INET
         self.endpoints = Endpoints(family, self._is_up, self._connect, config.resolve_interval)
@@ -192,8 +193,8 @@ class Daemon(Listener):
         self.endpoints.refresh()
         new_keys = [key.public for key in config.keys] != [key.public for key in previous.keys]
         self.router.keys, self.router.settings = config.keys, config.settings
-        if new_keys or config.coordinators != previous.coordinators:
-            self.flooding.reconfigure(config.keys, list(config.coordinators))
+        if new_keys or (config.coordinators, config.join) != (previous.coordinators, previous.join):
+            self.flooding.reconfigure(config.keys, list(config.coordinators), config.join)
         if newest and (new_keys or config.settings != previous.settings):
             await self._learn(newest.netmap)
         return waiting
@@ -236,6 +237,8 @@ class Daemon(Listener):
             {tag: (link.local_endpoint, link.remote_endpoint) for tag, link in links if link.remote_endpoint}
         )
         self._connect()
+        for tag in [tag for tag, link in links if not link.remote_endpoint]:
+            self._on_carrier(tag, True)  # it may be heard on any interface
 
     def _connect(self) -> None:
         if not self._closed:

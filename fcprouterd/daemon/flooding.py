@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-import ipaddress
 import os
 from collections import deque
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from fcprouterd.daemon.contacts import contacts
 from fcprouterd.daemon.mapstore import DamagedMap, MapStore
-from fcprouterd.netmap.endpoint import split_endpoint
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.netmap.keys import encode_key
-from fcprouterd.netmap.model import NetworkMap, Router
+from fcprouterd.netmap.model import NetworkMap
 from fcprouterd.protocol.counters import Counters
 from fcprouterd.protocol.flood.edition import Edition
 from fcprouterd.protocol.flood.messages import FloodError
@@ -26,6 +25,7 @@ from fcprouterd.protocol.wire.noise import KeyPair
 from fcprouterd.service.flood.dialler import Target
 from fcprouterd.service.flood.driver import Driver, News
 from fcprouterd.service.flood.listener import Address, Listener
+from fcprouterd.service.flood.standins import TICK, StandIns
 from fcprouterd.service.logs import Log
 from fcprouterd.service.threads import in_thread
 
@@ -50,8 +50,9 @@ class Flooding:
         on_map: Callable[[NetworkMap], Awaitable[None]],
         counters: Counters,
         link_report: Callable[[], Sequence[Mapping[str, Any]]],
+        join: Sequence[Target] = (),
     ) -> None:
-        self._keys, self._trusted = list(keys), list(trusted)
+        self._keys, self._trusted, self._join = list(keys), list(trusted), join
         self._listen, self._mark = listen, mark
         self._on_map, self._counters, self._link_report = on_map, counters, link_report
         self._store = MapStore(state_dir)
@@ -59,6 +60,10 @@ class Flooding:
         self._static = self._keys[0]
         self._driver: Driver | None = None
         self._listener: Listener | None = None
+        self._stand_ins = StandIns(self._static.public)
+        self._calls = False
+        self._dialled: list[Target] = []
+        self._tick: asyncio.TimerHandle | None = None
         self._task: asyncio.Task[None] | None = None
         # A router honours two maps, so in a burst the earlier ones are not worth building tables for.
         self._queue: deque[Edition] = deque(maxlen=2)
@@ -82,23 +87,28 @@ class Flooding:
         if stored := self._stored:
             driver.run(lambda now: self._node.hold(stored, now))
             await self._deliver(stored)
+        else:
+            self._follow()
         self._task = asyncio.create_task(self._keep_up(), name="maps")
 
     async def close(self) -> None:
         if self._listener and self._driver:
             await self._listener.close()
             await self._driver.close()
+        if self._tick:
+            self._tick.cancel()
         if self._task:
             self._task.cancel()
             await asyncio.gather(self._task, return_exceptions=True)
 
-    def reconfigure(self, keys: Sequence[KeyPair], trusted: Sequence[bytes]) -> None:
-        self._keys, self._trusted = list(keys), list(trusted)
+    def reconfigure(
+        self, keys: Sequence[KeyPair], trusted: Sequence[bytes], join: Sequence[Target] = ()
+    ) -> None:
+        self._keys, self._trusted, self._join = list(keys), list(trusted), join
         self._static = self._keys[0]
         assert self._driver is not None
         self._driver.run(lambda now: self._node.configure(trusted, now))
-        if self._node.held:
-            self._follow(self._node.held.netmap)
+        self._follow()
 
     def neighbour_up(self, name: str) -> None:
         for dialler in self._driver.diallers.values() if self._driver else ():
@@ -119,20 +129,22 @@ class Flooding:
 
     def _news(self, news: News) -> None:
         if isinstance(news, Adopted):
-            self._follow(news.edition.netmap)
+            self._follow()
             self._queue.append(news.edition)
             self._queued.set()
         elif isinstance(news, Surveyed):
             self._report(news)
 
-    def _follow(self, netmap: NetworkMap) -> None:
-        """Dial this map's neighbours, and listen on this router's ends of its wires."""
+    def _follow(self) -> None:
+        """Dial the held map's neighbours, and listen on this router's ends of its wires."""
         assert self._driver is not None and self._listener is not None
         by_public = {key.public: key for key in self._keys}
-        me = next((router for router in netmap.routers if router.key in by_public), None)
+        netmap = self._node.held.netmap if self._node.held else None
+        me = next((router for router in netmap.routers if router.key in by_public), None) if netmap else None
         self._static = by_public[me.key] if me else self._keys[0]
-        targets, wires = _neighbours(netmap, me) if me else ([], [])
-        self._driver.dial(targets)
+        preferred, others, wires, self._calls = contacts(netmap, me, self._join)
+        self._stand_ins.set(preferred, [other for other in others if other.key not in by_public])
+        self._dial(anew=True)
         host, port = self._listen
         extra = {wire for wire in wires if wire[1] != port or host not in ("::", "0.0.0.0", wire[0])}
         self._listener.keep_only({self._listen, *extra})
@@ -141,6 +153,17 @@ class Flooding:
                 self._listener.listen(address)
             except FcpError as error:
                 log.warning("wire_not_listening", error=str(error))
+
+    def _dial(self, anew: bool = False) -> None:
+        assert self._driver is not None
+        loop = asyncio.get_running_loop()
+        chosen = self._stand_ins.choose(self._driver.connected(), loop.time())
+        if anew or chosen != self._dialled:
+            self._dialled = chosen
+            self._driver.dial(target._replace(lifeline=self._calls) for target in chosen)
+        if self._tick:
+            self._tick.cancel()
+        self._tick = loop.call_later(TICK, self._dial) if self._calls else None
 
     def _report(self, survey: Surveyed) -> None:
         netmap = self._delivered
@@ -198,29 +221,3 @@ class Flooding:
             log.exception("map_not_used", revision=edition.netmap.revision)
         else:
             self._delivered = edition.netmap
-
-
-def _neighbours(netmap: NetworkMap, me: Router) -> tuple[list[Target], list[Address]]:
-    endpoints: dict[int, list[str]] = {}
-    wires = []
-    for link in netmap.links:
-        if me.id in link.ends:
-            far = endpoints.setdefault(link.other(me.id), [])
-            if link.endpoints:
-                near = link.ends.index(me.id)
-                far.append(link.endpoints[1 - near])
-                wires.append(_bindable(*split_endpoint(link.endpoints[near])))
-    targets = []
-    for id, far in endpoints.items():
-        router = netmap.router_by_id[id]
-        if reachable := (*far, router.endpoint) if router.endpoint else tuple(far):
-            targets.append(Target(router.name, router.key, reachable))
-    return targets, wires
-
-
-def _bindable(host: str, port: int) -> Address:
-    try:
-        ipaddress.ip_address(host)
-    except ValueError:
-        return "::", port  # a DNS name may stand for any of the host's addresses
-    return host, port

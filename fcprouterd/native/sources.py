@@ -11,6 +11,7 @@ PACKAGE = Path(__file__).parent.parent
 COMPILED = (
     "protocol.ranges",
     *("protocol.link." + name for name in ("datagram", "parcel", "owner", "station", "roundtrip", "size")),
+    "protocol.link.roaming",
     *(
         "protocol.link." + name
         for name in ("loss", "keying", "liveness", "watch", "meter", "pace", "queue", "flight")

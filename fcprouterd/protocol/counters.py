@@ -42,6 +42,7 @@ DROPS = {
     "replayed": "a datagram or handshake that was seen before",
     "bad_handshake": "a handshake for an unknown link, or from the wrong key",
     "handshake_limit": "too many handshakes on one link",
+    "handshake_elsewhere": "a handshake from one address, while that neighbour is heard at another",
     "malformed_packet": "an authentic datagram whose content breaks the format",
     "unknown_extension": "a packet with an extension marked 'drop if unknown'",
     "unknown_payload": "a payload of a kind that this router cannot deliver",

@@ -7,6 +7,14 @@ forwarding or delivery that it reports.
 from typing import Any, NamedTuple
 
 
+class Origin(NamedTuple):
+    """Where a datagram came from, and which of this host's addresses it came to."""
+
+    host: str
+    port: int
+    local: str
+
+
 class Send(NamedTuple):
     """Datagrams for one link, laid end to end. All but the last are `segment` bytes; 0 means one datagram."""
 
@@ -30,5 +38,8 @@ class Event(NamedTuple):
     kind: str
     fields: dict[str, Any]
 
+
+REPLY = "reply"  # the kind of an event that is no news: `data` is a datagram to send back `to` an Origin
+MOVED = "link_moved"  # the link with this `tag` is from now on to send to its `roaming.origin`
 
 Output = Send | Deliver | Event

@@ -47,6 +47,10 @@ def status(router: Router, now: float) -> Json:
     }
 
 
+def _dials(calls: bool, follows: bool) -> str:
+    return ("neither" if calls else "neighbour") if follows else ("self" if calls else "both")
+
+
 def links(router: Router, now: float) -> list[Json]:
     rows = []
     for tag, neighbour in router.links.items():
@@ -62,7 +66,8 @@ def links(router: Router, now: float) -> list[Json]:
                 "state": neighbour.state,
                 "reason": link.liveness.reason or None,
                 "cost": spec.costs[spec.ends.index(tables.id)],
-                "endpoint": neighbour.remote_endpoint,
+                "endpoint": neighbour.endpoint,
+                "dials": _dials(link.roaming.calls, link.roaming.follows),
                 "rtt_ms": _ms(link.trip.smoothed if link.trip.known else None),
                 "loss": round(link.loss.share, 5),
                 "datagram_size": link.size.size,

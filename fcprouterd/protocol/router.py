@@ -15,7 +15,7 @@ from fcprouterd.protocol.forwarding.switch import Switch, Tap
 from fcprouterd.protocol.link.keying import Keys
 from fcprouterd.protocol.maps.held import Maps
 from fcprouterd.protocol.maps.tables import Tables
-from fcprouterd.protocol.outputs import Output
+from fcprouterd.protocol.outputs import Origin, Output
 from fcprouterd.protocol.settings import Settings
 from fcprouterd.protocol.wire import packet as wire
 from fcprouterd.protocol.wire.ip import CE, ECN_MASK
@@ -91,9 +91,11 @@ class Router:
     def from_tun(self, frames: list[bytes], now: float) -> None:
         self.shortcuts.from_tun(frames, now)
 
-    def from_wire(self, data: bytes, now: float, segment: int = 0, tos: int = 0) -> None:
+    def from_wire(
+        self, data: bytes, now: float, segment: int = 0, tos: int = 0, origin: Origin | None = None
+    ) -> None:
         """Take one datagram, or several of `segment` bytes laid end to end."""
-        self.wires.receive(data, now, segment, tos)
+        self.wires.receive(data, now, segment, tos, origin)
 
     def _take_frames(self, frames: list[bytes], now: float) -> None:
         self.switch.ingress.take(frames, now)
@@ -212,7 +214,7 @@ class Router:
         allowed: dict[bytes, dict[tuple[bytes, bytes], Keys]] = {}
         for tables in reversed(self.maps.honoured()):
             for spec in tables.own_links:
-                assert tables.key
+                assert tables.key and tables.me
                 tag, neighbour = (
                     tables.index.link_tags[spec.id],
                     tables.netmap.router_by_id[spec.other(tables.id)],
@@ -227,6 +229,8 @@ class Router:
                     link.name, link.ordinal = neighbour.name, spec.ordinal
                     link.local_endpoint = spec.endpoints[side] if spec.endpoints else None
                     link.remote_endpoint = spec.endpoints[1 - side] if spec.endpoints else neighbour.endpoint
+                    reachable = link.local_endpoint or tables.me.endpoint
+                    link.link.roaming.set_roles(not reachable, not link.remote_endpoint)
                 keys = Keys(tables.key, neighbour.key)
                 allowed.setdefault(tag, {}).setdefault(keys.public, keys)
         for tag, link in list(self.links.items()):

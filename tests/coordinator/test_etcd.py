@@ -90,7 +90,7 @@ async def test_the_watch_brings_a_revision_without_polling(rig, store, monkeypat
 
 
 async def test_a_revision_that_came_through_etcd_goes_on_as_a_delta(rig, store, monkeypatch):
-    monkeypatch.setattr("coordinator.entrances.PATIENCE", 1000)
+    monkeypatch.setattr("fcprouterd.service.flood.standins.PATIENCE", 1000)
     await rig.start(**store)
     await rig.start_replica(2, **store, routers=[rig.entrance("nobody")])
     await rig.apply(cost=2, rank=2)
@@ -175,7 +175,7 @@ async def test_after_etcd_has_lost_its_data_the_revisions_go_on_counting(rig, cl
 
 async def test_version_1_of_the_layout_reads_as_it_always_did(rig, cluster, monkeypatch):
     monkeypatch.setattr(
-        "coordinator.entrances.AUTOMATIC", 0
+        "fcprouterd.service.flood.standins.AUTOMATIC", 0
     )  # the frozen map's routers are not to be dialled
     for key, value in json.loads((FIXTURES / "v1" / "etcd.json").read_text()).items():
         cluster.call("kv/put", {"key": text(key), "value": value})

@@ -93,7 +93,7 @@ async def test_a_new_router_joins_with_only_keys_and_a_removed_one_is_shut_out(r
 
 
 async def test_a_replica_finds_other_routers_when_its_own_are_down(rig, monkeypatch):
-    monkeypatch.setattr("coordinator.entrances.PATIENCE", 0.2)
+    monkeypatch.setattr("fcprouterd.service.flood.standins.PATIENCE", 0.2)
     monkeypatch.setattr("coordinator.replica.TICK", 0.1)
     await rig.start()
     await rig.stop_router("a")

@@ -48,6 +48,22 @@ def test_each_folder_is_a_configuration_that_agrees_with_the_network_file(fcpctl
             )
 
 
+def test_a_host_behind_nat_is_linked_to_those_that_it_can_dial_and_told_where_they_are(fcpctl):
+    Path("hosts").write_text("flat - - 10.1.0.0/24\n")
+    code, _, err = fcpctl("init", "home=-", "hosts", *THREE[:2])
+    assert (code, "warning" in err) == (0, False)
+    made = network()
+    assert (len(made.links), made.routers["flat"].endpoint) == (5, None)
+    join = daemon_config.read_config(Path("backbone/flat/fcprouterd.yaml")).join
+    assert [(keys.encode_key(target.key), *target.endpoints) for target in join] == [
+        (made.routers["sea"].key, "192.0.2.1:4747"),
+        (made.routers["den"].key, "192.0.2.2:4800"),
+    ]
+    replica = coordinator_config.read_config(Path("backbone/home/coordinator.yaml"))
+    assert [entrance.text for entrance in replica.routers] == ["home@127.0.0.1:4747", "sea", "den"]
+    assert "no host has an endpoint" in fcpctl("init", "a=-", "b=-", "--out", "other").err
+
+
 def test_keys_made_on_the_hosts_stay_there(fcpctl):
     router, signer = fcpctl("keygen", "a").out.strip(), fcpctl("keygen", "--coordinator", "b").out.strip()
     assert (fcpctl("pubkey", "a").out, fcpctl("pubkey", "--coordinator", "b").out) == (

@@ -1,5 +1,6 @@
 """Findings on valid maps, against networkx and against trying every packet."""
 
+import ipaddress
 import itertools
 
 import networkx as nx
@@ -8,11 +9,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fcprouterd.netmap import check_policies
+from fcprouterd.netmap.addresses import span
 from fcprouterd.netmap.build import draft_map
 from fcprouterd.netmap.check import check_map, newly_disconnected
+from fcprouterd.netmap.check_prefixes import _is_dropped
 from fcprouterd.netmap.network import MatchSpec, Network, PolicySpec, RouterSpec
 from fcprouterd.netmap.reach import Reach
 from fcprouterd.netmap.shadows import Traffic
+from fcprouterd.protocol.wire.ip import is_unicast
 from tests.netmap.samples import drafted, networks
 
 SQUARE = """
@@ -55,10 +59,47 @@ def test_the_shape_of_the_network():
         ("note", "single_router"),
     ]
     assert findings(SQUARE.replace("b: ,", "b: {drained: true},")) == []
-    assert findings(SQUARE.replace("b: ,", "b: {endpoint: 10.9.9.9, address: 10.9.9.9},")) == [
-        ("warning", "no_endpoint"),
-        ("warning", "address_is_endpoint"),
+    assert findings(dialled("bd").replace("b: {", "b: {address: 198.51.100.98, ")) == [
+        ("warning", "address_is_endpoint")
     ]
+
+
+def dialled(names, links=("ab", "bc", "cd", "da")):
+    """A square in which only these routers have an endpoint."""
+    routers = [f"{n}: {{endpoint: 198.51.100.{ord(n)}}}" if n in names else f"{n}: " for n in "abcd"]
+    return f"routers: {{{', '.join(routers)}}}\nlinks: {[{'ends': list(ends)} for ends in links]}"
+
+
+def test_a_link_with_no_reachable_end_is_named_and_joins_nothing():
+    assert findings(dialled("bd")) == []
+    [finding] = check_map(drafted(dialled("bd", ("ab", "bc", "cd", "da", "ac"))))
+    assert (finding.level, finding.check, "reached: a -- c;" in finding.message) == (
+        "warning",
+        "no_endpoint",
+        True,
+    )
+    assert findings(dialled("b"))[:2] == [("error", "disconnected"), ("warning", "no_endpoint")]
+    assert [f.check for f in check_map(drafted(dialled("")), for_hosts=True)] == ["no_endpoint"]
+    two, one, none = (drafted(dialled(names)) for names in ("bd", "b", ""))
+    assert (newly_disconnected(two, one), newly_disconnected(none, one)) == ([["d"]], [])
+    assert len(newly_disconnected(two, none)) == 3
+
+
+@pytest.mark.parametrize("width", [4, 16])
+def test_a_prefix_is_at_fault_exactly_if_the_data_path_drops_all_of_it(width):
+    heads = [bytes([a, b]) for a in range(256) for b in (0, 0x7F, 0x80, 0xBF, 0xC0, 253, 254, 255)]
+    for packed in [*(head.ljust(width, b"\0") for head in heads), (1).to_bytes(width), (2).to_bytes(width)]:
+        address = ipaddress.ip_address(packed)
+        assert _is_dropped(*span(f"{address}/{8 * width}")) != is_unicast(packed), address
+
+
+def test_what_no_router_forwards_is_named_wherever_it_stands():
+    text = SQUARE.replace("10.1.0.0/16", "169.254.0.0/16").replace("192.0.2.0/24", "240.0.0.0/4")
+    [finding] = check_map(drafted(text.replace("b: ,", "b: {address: 169.254.9.9},")))
+    assert (finding.level, finding.check) == ("error", "never_forwarded")
+    for place in ("169.254.0.0/16 at a", "169.254.9.9 at b", "240.0.0.0/4 at d"):
+        assert place in finding.message
+    assert findings(SQUARE.replace("192.0.2.0/24", "0.0.0.0/0").replace("10.1.0.0/16", "128.0.0.0/1")) == []
 
 
 def test_only_a_new_partition_is_news():

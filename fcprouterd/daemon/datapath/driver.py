@@ -16,7 +16,7 @@ from time import monotonic
 from typing import Any, TypeVar
 
 from fcprouterd import native
-from fcprouterd.daemon.datapath import turns
+from fcprouterd.daemon.datapath import origins, turns
 from fcprouterd.daemon.datapath.backlog import SocketBacklog
 from fcprouterd.daemon.datapath.batches import write_frames
 from fcprouterd.daemon.datapath.loop import Loop
@@ -24,7 +24,7 @@ from fcprouterd.daemon.datapath.shedder import Shedder
 from fcprouterd.daemon.datapath.tun import Tun
 from fcprouterd.daemon.datapath.udp import Address, Udp
 from fcprouterd.netmap.errors import FcpError
-from fcprouterd.protocol.outputs import Event, Send
+from fcprouterd.protocol.outputs import MOVED, REPLY, Event, Send
 from fcprouterd.protocol.router import Router
 from fcprouterd.protocol.wire import segments
 
@@ -73,6 +73,7 @@ class DataPath:
         self._listen = listen
         self._mark = mark
         self._offloads = offloads
+        self._on_event = on_event
         parts: Any = turns
         self._why_python: str | None = "the configuration says `extension: false`"
         if extension:
@@ -89,7 +90,7 @@ class DataPath:
         self._poller = loop.poller
         self._turns: turns.Turns = parts.Turns(
             *(self._poller, router.station, router.wires, router.shortcuts),
-            *(self._reconnect, self._not_sent, self._not_written, on_event, loop.report),
+            *(self._reconnect, self._not_sent, self._not_written, self._take_event, loop.report),
         )
 
     def start(self) -> None:
@@ -125,7 +126,14 @@ class DataPath:
             self._flush()
 
     def connect(self, endpoints: Mapping[bytes, Endpoints]) -> None:
-        """Set every link's endpoints. Call it again when an interface changes, to read its MTU anew."""
+        """Set every link's endpoints. Call it again when an interface changes, to read its MTU anew.
+
+        A link that follows its neighbour needs none.
+        """
+        following = [tag for tag, known in self._router.links.items() if known.link.roaming.follows]
+        origins.ask_for_origins(self._listener.socket, bool(following))
+        self._turns.read_strangers = self._read_strangers if following else None
+        endpoints = {**endpoints, **{tag: pair for tag in following if (pair := self._followed(tag))}}
         old, self._peers, self._by_link = self._peers, {}, {}
         for tag, pair in endpoints.items():
             if pair not in self._peers:
@@ -165,6 +173,39 @@ class DataPath:
         udp.limit_queue(
             None if all(link.sender.extended and link.receiver.sender_holds for link in links) else size
         )
+
+    # Neighbours with no endpoint
+
+    def _read_strangers(self, most: int, now: float) -> None:
+        for data, segment, tos, origin in origins.receive_from(self._listener.socket, most):
+            self._router.from_wire(data, now, segment, tos, origin)
+
+    def _take_event(self, event: Event) -> None:
+        if event.kind == REPLY:
+            try:
+                origins.send_back(self._listener.socket, **event.fields)
+            except OSError:
+                self._router.counters.drop("send_failed")
+            return
+        if event.kind == MOVED:
+            self._move(bytes.fromhex(event.fields["tag"]))
+        self._on_event(event)
+
+    def _followed(self, tag: bytes) -> Endpoints | None:
+        known = self._router.links.get(tag)
+        origin = known.link.roaming.origin if known else None
+        return origin and ((origin.local, self._listen[1]), (origin.host, origin.port))
+
+    def _move(self, tag: bytes) -> None:
+        if old := self._by_link.pop(tag, None):
+            old.links.remove(tag)
+            if not old.links:
+                self._disconnect(self._peers.pop(old.endpoints))
+        if pair := self._followed(tag):
+            peer = self._by_link[tag] = self._peers.setdefault(pair, _Peer(pair))
+            peer.links.append(tag)
+            (self._read_mtu if peer.udp else self._connect)(peer, monotonic())
+        self._list_sinks()
 
     # Writing
 
@@ -227,7 +268,8 @@ class DataPath:
             return
         count = partial(self._router.counters.drop, "link_overload")
         backlog = SocketBacklog(partial(self._limit_link, peer, udp), udp.drops, count)
-        self._turns.watch(udp.socket.fileno(), udp.socket, backlog, partial(self._heard_icmp, peer))
+        source = self._turns.watch(udp.socket.fileno(), udp.socket, backlog, partial(self._heard_icmp, peer))
+        source.origin = origins.origin_of(udp.socket)  # a NAT may give this port to another neighbour
         self._list_sinks()
         self._read_mtu(peer, now)
 

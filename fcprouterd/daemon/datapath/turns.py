@@ -19,7 +19,7 @@ from fcprouterd.daemon.datapath.loop import Poller
 from fcprouterd.protocol.forwarding.shortcuts import Shortcuts
 from fcprouterd.protocol.link.links import Links
 from fcprouterd.protocol.link.station import Station
-from fcprouterd.protocol.outputs import Deliver, Event, Send
+from fcprouterd.protocol.outputs import Deliver, Event, Origin, Send
 
 BATCH: Final = 64  # reads
 STRANGER_BATCH: Final = 16
@@ -40,6 +40,7 @@ class Source:
         self.backlog = backlog  # None for strangers, who get one small batch
         self.failed = failed
         self.watched = True
+        self.origin: Origin | None = None  # of all that a connected socket reads
 
 
 def merged(sends: list[Send]) -> list[Send]:
@@ -89,12 +90,14 @@ class Turns:
         self.tun = -1
         self.joins = False  # the TUN takes a run of UDP packets as one
         self.closed = False
+        self.read_strangers: Callable[[int, float], None] | None = None  # while their addresses matter
 
     def watch(
         self, fd: int, sock: socket.socket | None, backlog: Backlog | None, failed: Callable[[int], None]
-    ) -> None:
+    ) -> Source:
         self._poller.epoll.register(fd, select.EPOLLIN)
-        self._sources[fd] = Source(fd, sock, backlog, failed)
+        source = self._sources[fd] = Source(fd, sock, backlog, failed)
+        return source
 
     def unwatch(self, fd: int) -> None:
         source = self._sources.pop(fd, None)
@@ -147,11 +150,14 @@ class Turns:
                     frames, more = read_frames(source.fd, most, BATCH_BYTES)
                     weight = len(frames)
                     self._shortcuts.from_tun(frames, now)
+                elif backlog is None and self.read_strangers is not None:
+                    self.read_strangers(most, now)
+                    more = False
                 else:
                     arrivals, more = receive(sock, most, BATCH_BYTES)
                     for data, segment, tos in arrivals:
                         weight += len(data) + READ_OVERHEAD
-                        self._links.receive(data, now, segment, tos)
+                        self._links.receive(data, now, segment, tos, source.origin)
             except OSError as error:
                 source.failed(error.errno or 0)
                 more = False

@@ -36,7 +36,8 @@ def _map(s: Symptoms) -> Iterator[Problem]:
             "error",
             "this router has no map",
             f"check that the map lists this host's key, {s.status['public_keys'][0]}, and its endpoint; "
-            f"start the coordinator or a neighbour, and let them reach TCP {s.status['listen']}; {trust}",
+            f"start the coordinator or a neighbour, and let them reach TCP {s.status['listen']}; "
+            f"if this router has no endpoint, list a neighbour under `join` in the configuration; {trust}",
         )
     if error := s.status["flooding"]["store_error"]:
         yield Problem("error", f"the map is not stored: {error}", "make room in the state folder")
@@ -89,6 +90,14 @@ def _neighbours(s: Symptoms) -> Iterator[Problem]:
             yield Problem("warning", f"the link to {name} keeps failing", "look for loss or load on its path")
         elif link["state"] == "leaving":
             yield Problem("warning", f"{name} is stopping", f"start fcprouterd on {name} again")
+        elif link["dials"] == "neither":
+            cure = "give one of the two an `endpoint` in the network file, or remove the link"
+            yield Problem("error", f"neither this router nor {name} has an endpoint", cure)
+        elif link["dials"] == "neighbour":
+            cure = (
+                f"run `fcpctl doctor` on {name}, and allow UDP and TCP from anywhere to {s.status['listen']}"
+            )
+            yield Problem("error", f"{name} has no endpoint, and does not call: {link['reason']}", cure)
         elif underlay and underlay.interface is None and underlay.local:
             cure = f"add {underlay.local} to the wire's interface, or correct the link's endpoints"
             yield Problem("error", f"no interface has {underlay.local}, this end of the wire to {name}", cure)
@@ -110,6 +119,8 @@ def _neighbours(s: Symptoms) -> Iterator[Problem]:
                 f"start fcprouterd on {name}, check both routers' endpoints in `fcpctl map show`, "
                 f"and allow UDP between {endpoint} and this host both ways"
             )
+            if link["dials"] == "self":
+                cure += f"; upgrade {name} if its release cannot answer a router with no endpoint"
             yield Problem("error", f"{name} is unreachable at {endpoint}: {link['reason']}", cure)
 
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, Final
 
+from fcprouterd.netmap.endpoint import join_endpoint
 from fcprouterd.protocol.forwarding.labels import Labels
 from fcprouterd.protocol.forwarding.shortcuts import Shortcut, Shortcuts, parcel_of
 from fcprouterd.protocol.link.links import Links
 from fcprouterd.protocol.link.owner import Owner, Terms
 from fcprouterd.protocol.link.parcel import Parcel
 from fcprouterd.protocol.link.station import Station
-from fcprouterd.protocol.outputs import Event
+from fcprouterd.protocol.outputs import MOVED, Event
 from fcprouterd.protocol.wire.glance import lane_of
 from fcprouterd.protocol.wire.packet import IP, Packet, encode_header
 
@@ -57,6 +58,12 @@ class Neighbour(Owner):
     @property
     def state(self) -> str:
         return self.link.liveness.state
+
+    @property
+    def endpoint(self) -> str | None:
+        """Where its datagrams go."""
+        origin = self.link.roaming.origin
+        return self.remote_endpoint if origin is None else join_endpoint(origin.host, origin.port)
 
     @property
     def sent(self) -> int:
@@ -130,6 +137,10 @@ class Neighbour(Owner):
             self._station.outbox.append(
                 Event("link", {**names, "state": liveness.state, "reason": liveness.reason})
             )
+
+    def moved(self) -> None:
+        names = {"neighbour": self.name, "ordinal": self.ordinal, "tag": self.tag.hex()}
+        self._station.outbox.append(Event(MOVED, {**names, "endpoint": self.endpoint}))
 
     def restarted(self) -> None:
         self.labels = Labels()

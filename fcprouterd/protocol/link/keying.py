@@ -29,6 +29,7 @@ REJECT_AFTER_DATAGRAMS: Final = (1 << 32) - (1 << 24)  # with room for what is s
 
 FIRST_RETRY: Final = 0.1
 LAST_RETRY: Final = 1.0
+EAGER_RETRIES: Final = 10  # before an end that calls backs off: as long as its packets wait for the link
 MAX_ATTEMPTS: Final = 6  # unanswered initiations kept, so that a round trip may outlast a retry
 MAX_SESSIONS: Final = 6  # pending, and again activated
 MIN_LIFETIME: Final = 600.0
@@ -88,7 +89,7 @@ class Keying:
     def hurry(self) -> None:
         self._retry_at, self._retries = -NEVER, 0
 
-    def wake(self, rekey_after: float, timeout: float, silent: bool, now: float) -> float:
+    def wake(self, rekey_after: float, timeout: float, silent: bool, eager: bool, now: float) -> float:
         """Expire sessions, and start a handshake if one is wanted. Return when to look again."""
         for slot in self._activated[:]:
             assert slot.session
@@ -106,18 +107,21 @@ class Keying:
                 return NEVER
         if now >= self._retry_at:
             self._initiate(self._allowed[0 if current else self._retries % len(self._allowed)], now)
-            self._retry_at = now + max(min(FIRST_RETRY * (1 << min(self._retries, 8)), LAST_RETRY), timeout)
+            doublings = min(max(self._retries - EAGER_RETRIES * eager, 0), 8)
+            self._retry_at = now + max(min(FIRST_RETRY * (1 << doublings), LAST_RETRY), timeout)
             self._retries += 1
         return self._retry_at
 
-    def answer(self, datagram: bytes, now: float) -> None:
-        """Answer an initiation. The MAC comes first, so a stranger cannot cause a key agreement."""
+    def answer(self, datagram: bytes, unwelcome: bool, now: float) -> bytes:
+        """The response to an initiation. The MAC comes first, so a stranger cannot cause a key agreement."""
         signed, mac = datagram[:-MAC_SIZE], datagram[-MAC_SIZE:]
         keys = next((k for k in self._allowed if hmac.compare_digest(self._mac(k, signed, False), mac)), None)
         if keys is None:
             raise Drop("bad_handshake")
         if mac in self._seen:
             raise Drop("replayed")
+        if unwelcome:
+            raise Drop("handshake_elsewhere")
         if not self._answers.take(now):
             raise Drop("handshake_limit")
         self._seen.append(mac)
@@ -130,7 +134,7 @@ class Keying:
         except HandshakeError:
             raise Drop("bad_handshake") from None
         peer_index = self._establish(Slot(index, self._tag, keys, now), responder.payload, transport)
-        self._station.send(self._tag, bytes([RESPONSE]) + peer_index.to_bytes(3) + message, 0, 0)
+        return bytes([RESPONSE]) + peer_index.to_bytes(3) + message
 
     def finish(self, slot: Slot, datagram: bytes, now: float) -> Session:
         """Take a response. The caller sends a hello under the session, to activate it at the far end."""

@@ -27,12 +27,14 @@ from fcprouterd.protocol.link.loss import LossMeter
 from fcprouterd.protocol.link.owner import Owner, Terms
 from fcprouterd.protocol.link.receiver import Receiver
 from fcprouterd.protocol.link.rescue import SLICE, Rescue
+from fcprouterd.protocol.link.roaming import Roaming
 from fcprouterd.protocol.link.roundtrip import ACK_DELAY, RoundTrip
 from fcprouterd.protocol.link.sender import BACKLOG_HOPS, Sender
 from fcprouterd.protocol.link.session import Session
 from fcprouterd.protocol.link.size import SMALLEST, Size
 from fcprouterd.protocol.link.station import NEVER, Station
 from fcprouterd.protocol.link.watch import FINE, OVERDUE, Watch
+from fcprouterd.protocol.outputs import REPLY, Event, Origin
 
 ACK_EVERY: Final = 512  # datagrams; bounds what the neighbour holds when timers are late
 SAMPLE_EVERY: Final = 8  # a paced link needs its round trip often, but not more often than this
@@ -58,6 +60,7 @@ class Link:
         self._terms = terms
         self._owner = owner
         self.keying = Keying(station, slots, tag, prologue)
+        self.roaming = Roaming()
         self.loss = LossMeter()
         self.trip = RoundTrip(now)
         self.liveness = Liveness(terms.hold, now)
@@ -186,6 +189,22 @@ class Link:
 
     def has_heard(self, announcement: int) -> bool:
         return self.trip.echoed >= announcement
+
+    def answer_handshake(self, initiation: bytes, origin: Origin | None, now: float) -> None:
+        if origin is None or not self.roaming.follows:
+            self._station.send(self.tag, self.keying.answer(initiation, False, now), 0, 0)
+            return
+        liveness = self.liveness
+        heard = liveness.hears and not liveness.leaving and now - self.watch.heard_at < PATIENCE
+        response = self.keying.answer(initiation, heard and origin != self.roaming.origin, now)
+        self._station.outbox.append(Event(REPLY, {"data": response, "to": origin}))
+
+    def follow(self, origin: Origin, now: float) -> None:
+        """The newest hello has come from there."""
+        if self.roaming.move(origin, now):
+            self._owner.moved()
+            self.size.search(now)
+            self.greet(now)
 
     def finish_handshake(self, slot: Slot, response: bytes, now: float) -> None:
         self._send_hello(now, ANSWER, session=self.keying.finish(slot, response, now))
@@ -346,7 +365,7 @@ class Link:
         if not liveness.carrier or self._session is None:
             self._ack_at = NEVER
             if liveness.carrier:
-                self._wake_by(self.keying.wake(self._terms.rekey_after, 0.0, False, now))
+                self._wake_by(self.keying.wake(self._terms.rekey_after, 0.0, False, False, now))
         elif asks or now >= min(self._hello_at, self._ack_at):
             self._send_hello(now, ANSWER if asks else 0)
         if now >= self._hello_at:
@@ -390,8 +409,12 @@ class Link:
         liveness, session, trip = self.liveness, self._session, self.trip
         down_for = 0.0 if liveness.working else now - liveness.down_since
         if session and liveness.carrier:
-            self.keying.wake(self._terms.rekey_after, trip.timeout, down_for > PATIENCE, now)
+            calls = self.roaming.calls and not self.roaming.follows
+            silent = down_for > (0.0 if calls else PATIENCE)
+            self.keying.wake(self._terms.rekey_after, trip.timeout, silent, calls, now)
             self._follow_keying(now)
+        if not liveness.hears and self.roaming.forget(now - self.watch.heard_at):
+            self._owner.moved()
         if session and liveness.working:
             self.loss.read(session, now)
         # A neighbour that restarts needs a handshake before it can answer.

@@ -11,6 +11,7 @@ from fcprouterd.protocol.link.keying import TAG_END, TAG_START, Slot
 from fcprouterd.protocol.link.link import Link
 from fcprouterd.protocol.link.owner import Owner, Terms
 from fcprouterd.protocol.link.station import NEVER, Station
+from fcprouterd.protocol.outputs import Origin
 
 CONGESTED: Final = 3  # the ECN field
 
@@ -31,7 +32,7 @@ class Links:
     def remove(self, tag: bytes, now: float) -> None:
         self._links.pop(tag).allow([], now)
 
-    def receive(self, data: bytes, now: float, segment: int, tos: int) -> None:
+    def receive(self, data: bytes, now: float, segment: int, tos: int, origin: Origin | None = None) -> None:
         """Take one datagram, or several of `segment` bytes laid end to end."""
         marked, end = tos & CONGESTED == CONGESTED, len(data)
         segment = segment or end or 1
@@ -43,14 +44,20 @@ class Links:
                     raise Drop("malformed_datagram")
                 slot = self._slots.get(data[start + 1] << 16 | data[start + 2] << 8 | data[start + 3])
                 if data[start] != TRANSPORT:
-                    self._handshake(data[start:at], slot, now)
+                    self._handshake(data[start:at], slot, origin, now)
                     continue
                 if slot is None or slot.session is None:
                     raise Drop("unknown_session")
                 frame = slot.session.read(data, start, segment)
                 at = start + frame[5] * segment
                 link = self._latest = self._links[slot.link]
+                heard = link.trip.heard
                 link.receive(slot, frame, max(segment - OVERHEAD, 1), marked, now)
+                # `heard` changes with a hello that is later than all before it, or the first after a restart.
+                if link.roaming.follows and origin is not None and link.trip.heard not in (0, heard):
+                    counter = int.from_bytes(data[start + 4 : start + OUTER_SIZE])
+                    if counter + 1 == slot.session.expected:
+                        link.follow(origin, now)
             except Drop as drop:
                 self._station.drops[drop.reason] += 1
 
@@ -79,12 +86,12 @@ class Links:
                 link.wake(now)
             station.wake_by(link.due)
 
-    def _handshake(self, datagram: bytes, slot: Slot | None, now: float) -> None:
+    def _handshake(self, datagram: bytes, slot: Slot | None, origin: Origin | None, now: float) -> None:
         if datagram[0] == INITIATION:
             link = self._links.get(datagram[TAG_START:TAG_END])
             if link is None:
                 raise Drop(self.stranger)
-            link.keying.answer(datagram, now)
+            link.answer_handshake(datagram, origin, now)
         elif datagram[0] != RESPONSE:
             raise Drop("malformed_datagram")
         elif slot is None:

@@ -46,6 +46,10 @@ class Owner:
         """The link's state is new."""
         raise NotImplementedError
 
+    def moved(self) -> None:
+        """The far end, which the link follows, is at another address or at none."""
+        raise NotImplementedError
+
     def restarted(self) -> None:
         """The far end has lost all that it knew."""
         raise NotImplementedError

@@ -15,6 +15,7 @@ from fcprouterd.service.flood.turns import Turns
 HANDSHAKE_SECONDS = 10.0
 UNACKNOWLEDGED_SECONDS = 15
 KEEPALIVE_SECONDS = 60
+LIFELINE_SECONDS = 2, 1, 6  # idle before a probe, between probes, and unanswered before the end
 REPORT_BACKLOG = 2 << 20  # past this, reports are dropped: they must not cost a peer its maps
 MAX_BACKLOG = MAX_MAP_SIZE + 2 * REPORT_BACKLOG
 READ_SIZE = 16 << 10  # what one peer may make the loop digest in one turn
@@ -27,13 +28,18 @@ def tcp_socket(family: int, mark: int) -> socket.socket:
     sock = socket.socket(family, socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, KEEPALIVE_SECONDS)
-    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, 5)
-    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, UNACKNOWLEDGED_SECONDS * 1000)
+    _probe(sock, False)
     if mark:
         with contextlib.suppress(PermissionError):
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, mark)
     return sock
+
+
+def _probe(sock: socket.socket, lifeline: bool) -> None:
+    idle, interval, limit = LIFELINE_SECONDS if lifeline else (KEEPALIVE_SECONDS, 5, UNACKNOWLEDGED_SECONDS)
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, idle)
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, interval)
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, limit * 1000)
 
 
 class Owner(Protocol):
@@ -110,6 +116,12 @@ class Connection(asyncio.BufferedProtocol):
             self._transport.write(b"".join(pending))
             if self._transport.get_write_buffer_size() > MAX_BACKLOG:
                 self.refuse("flood_stalled", "it does not read what it asked for")
+
+    def probe(self, lifeline: bool) -> None:
+        """A NAT that forgets a stream tells neither end, and only the one behind it can dial another."""
+        if self._transport is not None:
+            with contextlib.suppress(OSError):
+                _probe(self._transport.get_extra_info("socket"), lifeline)
 
     def retransmitting(self) -> bool:
         """True if the kernel is backing off, so that a fresh connection would get through sooner."""

@@ -27,6 +27,7 @@ class Target(NamedTuple):
     name: str
     key: bytes
     endpoints: tuple[str, ...]  # tried in this order
+    lifeline: bool = False  # the peer cannot dial back
 
 
 class Dialler:
@@ -39,6 +40,13 @@ class Dialler:
         self._owner, self._static, self._hello, self._mark = owner, static, hello, mark
         self._hurried = asyncio.Event()
         self.task = asyncio.create_task(self._run(), name=f"dial {target.name}")
+
+    def aim(self, target: Target) -> None:
+        if target != self.target:
+            self.target = target
+            if self.connection:
+                self.connection.probe(target.lifeline)
+        self.hurry()
 
     def hurry(self) -> None:
         """The peer has just shown signs of life, so do not sit out a back-off, ours or TCP's."""
@@ -80,6 +88,7 @@ class Dialler:
             try:
                 await self._connect(family, address, connection)
                 self.connection, self.problem = connection, None
+                connection.probe(self.target.lifeline)
                 await connection.ended.wait()
             except OSError as error:
                 connection.problem = os.strerror(error.errno) if error.errno else "no answer"

@@ -59,11 +59,14 @@ class Driver:
             self.diallers.pop(key).task.cancel()
         for key, target in wanted.items():
             if dialler := self.diallers.get(key):
-                dialler.target = target
-                dialler.hurry()
+                dialler.aim(target)
             elif not self._closed:
                 self.diallers[key] = Dialler(self, target, self._static, self._hello, self._mark)
                 self._keep(self.diallers[key].task)
+
+    def connected(self) -> list[bytes]:
+        """The keys of the members that take this node for one too."""
+        return [peer.key for peer in self.node.peers if peer.greeted]
 
     def describe(self, dialler: Dialler) -> dict[str, Any]:
         peer = self.node.peers.primary(dialler.target.key)
