@@ -17,8 +17,9 @@ PACKAGED := $(shell find fcprouterd coordinator systemd deploy/debian -type f ! 
 demo: $(VENV)/installed
 	$(BIN)/fcplab demo
 
+# Tests with real daemons mostly wait, so it takes three of them to keep a core busy.
 test: $(VENV)/installed-dev
-	$(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses 6 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 # Under a real systemd and in a real Docker engine. It needs root, and `make packages`.
 test-engines: $(VENV)/installed-dev

@@ -1,15 +1,26 @@
 """What tests of every package share: polling, public data, small maps."""
 
 import time
+from functools import cache
 from pathlib import Path
 
 import pytest
 
+from fcprouterd import native
 from fcprouterd.netmap.model import Link, NetworkMap, Router
+from fcprouterd.protocol import router
 from fcprouterd.sim.network import key_of
 
 ROOT = Path(__file__).resolve().parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
+
+
+class CompiledRouter(router.Router):
+    parts = staticmethod(cache(native.load))
+
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.use_extension(self.parts())
 
 
 def public_data(name):

@@ -8,6 +8,8 @@ import pytest
 from fcprouterd.protocol.settings import Settings
 from tests.protocol.rig import Stream, counted, packet_for, say, started, tap
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 
 def test_when_only_acknowledgements_are_lost_every_held_packet_is_a_copy():
     net = started()

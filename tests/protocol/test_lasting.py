@@ -30,6 +30,8 @@ from tests.protocol.rig import Stream, counted, drops, tap
 from tests.protocol.test_forward import uniform
 from tests.support import map_of
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 CALM = Settings(hello_interval=0.25)  # for networks of many links, whose hellos would take the test's time
 TRIANGLE = with_exits(map_of([("a", "x1", 1), ("a", "x2", 2), ("x1", "x2", 2)]), x1=1, x2=1)
 

@@ -20,6 +20,8 @@ from tests.protocol.rig import Stream, counted, graph_of, random_edges, say, see
 from tests.protocol.test_forward import some, styles, uniform, with_exits
 from tests.support import FIXTURES, map_of
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 few = settings(slow, max_examples=max(1, slow.max_examples // 3))
 CALM = Settings(hello_interval=0.2)
 KINDS = (wire.NOTICE, wire.ANSWER)

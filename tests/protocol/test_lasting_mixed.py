@@ -18,6 +18,8 @@ from tests.protocol.test_lasting_lemmas import Broken
 from tests.released import RELEASES, build
 from tests.support import map_of
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 
 def _take_modules():
     return {name: sys.modules.pop(name) for name in list(sys.modules) if name.split(".")[0] == "fcprouterd"}

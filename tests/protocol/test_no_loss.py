@@ -16,6 +16,8 @@ from tests.protocol.rig import (
 )
 from tests.support import map_of
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 FAULTS = {
     "carrier cut": lambda net: net.link_down("b", "c"),
     "silent cut": lambda net: net.link_blackhole("b", "c"),

@@ -7,6 +7,8 @@ from fcprouterd.sim.processors import BusyNetwork, Costs
 from tests.protocol.rig import Stream, counted, drops, warmed
 from tests.support import map_of
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 # Two edges on each side of a hub, and a longer way round it.
 EDGES = [(edge, "hub", 1) for edge in "abyz"] + [(edge, "spare", 2) for edge in "abyz"]
 PAIRS = ("ay", "bz", "za", "yb")

@@ -14,6 +14,8 @@ from tests.protocol.failures import as_published
 from tests.protocol.rig import Stream, counted, drops, link
 from tests.support import map_of
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 SIZE, ON_WIRE = 1200, 1318 * 8  # a UDP payload, and the bits that it takes on a link
 TRIANGLE = [("a", "b", 1), ("a", "c", 1), ("c", "b", 1)]
 

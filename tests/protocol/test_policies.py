@@ -23,6 +23,8 @@ from fcprouterd.sim.network import udp_frame
 from tests.protocol.rig import LADDER, Stream, counted, graph_of, random_edges, seeds, started, tap
 from tests.support import map_of
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 A, B, C, X, Y = range(1, 6)
 OUTSIDE = "198.51.100.0/24"
 EXITS = (SharedPrefix(100, OUTSIDE, (VirtualLink(100, B), VirtualLink(101, Y))),)

@@ -6,11 +6,14 @@ import random
 from functools import partial
 
 import networkx as nx
+import pytest
 from hypothesis import assume, given
 
 from fcprouterd.sim.network import VirtualNetwork
 from tests.protocol.rig import Stream, counted, drops, graph_of, random_edges, seeds, slow
 from tests.support import map_of
+
+pytestmark = pytest.mark.usefixtures("compiled")
 
 FRAMING = 100  # what the tunnel adds to a UDP payload
 

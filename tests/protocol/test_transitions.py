@@ -3,6 +3,7 @@
 import random
 from functools import partial
 
+import pytest
 from hypothesis import given
 from msgspec.structs import replace
 
@@ -11,6 +12,8 @@ from fcprouterd.protocol.wire.packet import revision_of
 from fcprouterd.sim.network import VirtualNetwork, key_of
 from tests.protocol.rig import LADDER, Stream, counted, link, random_edges, seeds, slow, started, tap, warmed
 from tests.support import map_of
+
+pytestmark = pytest.mark.usefixtures("compiled")
 
 NAMES = list("abcxy")
 
