@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import socket
+import struct
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +19,9 @@ IFA_F_NODAD, IFA_F_NOPREFIXROUTE = 0x2, 0x200
 SKIP_STATISTICS = 0x8
 NO_GENERATED_ADDRESS = 1
 STRICT, LOOSE = 1, 2
+IFLA_IFNAME, IFLA_MTU, IFA_ADDRESS, IFA_LOCAL = 3, 4, 1, 2
+
+_LINK, _ADDRESS = struct.Struct("=20xiI4x"), struct.Struct("=16xBBxBI")  # with netlink's own header
 
 
 class Interface(NamedTuple):
@@ -36,22 +40,20 @@ class Address(NamedTuple):
 
 
 def parse_interface(data: bytes) -> Interface:
-    message = nl.decode(ifinfmsg, data)
-    up = bool(message["flags"] & IFF_UP)
-    carrier = up and bool(message["flags"] & IFF_LOWER_UP)
-    name = message.get_attr("IFLA_IFNAME")
-    name = name.decode(errors="surrogateescape") if isinstance(name, bytes) else name
-    return Interface(message["index"], name, up, carrier, message.get_attr("IFLA_MTU"))
+    ifindex, flags = _LINK.unpack_from(data)
+    found, up = nl.attributes(data, _LINK.size), bool(flags & IFF_UP)
+    carrier = up and bool(flags & IFF_LOWER_UP)
+    return Interface(ifindex, nl.text(found[IFLA_IFNAME]), up, carrier, nl.number(found[IFLA_MTU]))
 
 
 def interfaces(netlink: Netlink) -> list[Interface]:
-    request = nl.encode(ifinfmsg, nl.GETLINK, nl.DUMP, IFLA_EXT_MASK=SKIP_STATISTICS)
+    request = nl.question(ifinfmsg, nl.GETLINK, nl.DUMP, IFLA_EXT_MASK=SKIP_STATISTICS)
     return [parse_interface(data) for data in netlink.dump(request)]
 
 
 def interface_named(netlink: Netlink, name: str) -> Interface | None:
     try:
-        return parse_interface(netlink.get(nl.encode(ifinfmsg, nl.GETLINK, IFLA_IFNAME=name)))
+        return parse_interface(netlink.get(nl.question(ifinfmsg, nl.GETLINK, IFLA_IFNAME=name)))
     except OSError as error:
         if error.errno in (errno.ENODEV, errno.ERANGE, errno.EINVAL):
             return None
@@ -60,13 +62,13 @@ def interface_named(netlink: Netlink, name: str) -> Interface | None:
 
 def addresses(netlink: Netlink) -> list[Address]:
     found = []
-    for data in netlink.dump(nl.encode(ifaddrmsg, nl.GETADDR, nl.DUMP)):
-        message = nl.decode(ifaddrmsg, data)
-        if message["family"] in prefixes.FAMILIES:
-            far = message.get_attr("IFA_ADDRESS")  # the peer's, on a point-to-point interface
-            local = message.get_attr("IFA_LOCAL") or far
-            subnet = prefixes.shorten(prefixes.parse(far or local), message["prefixlen"])
-            found.append(Address(message["index"], local, subnet, message["scope"] == 0))
+    for data in netlink.dump(nl.question(ifaddrmsg, nl.GETADDR, nl.DUMP)):
+        family, length, scope, ifindex = _ADDRESS.unpack_from(data)
+        if family in prefixes.FAMILIES:
+            given = nl.attributes(data, _ADDRESS.size)
+            far = given.get(IFA_ADDRESS) or given[IFA_LOCAL]  # the peer's, on a point-to-point interface
+            local = socket.inet_ntop(family, given.get(IFA_LOCAL, far))
+            found.append(Address(ifindex, local, prefixes.shorten(far + b"\0", length), scope == 0))
     return found
 
 

@@ -6,8 +6,10 @@ import errno
 import os
 import socket
 import struct
+import sys
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
+from functools import lru_cache
 from itertools import islice
 from typing import Any
 
@@ -25,6 +27,7 @@ PROTOCOL = 147  # marks this program's routes and rules; <linux/rtnetlink.h> ass
 
 SOL_NETLINK, CAP_ACK, STRICT_CHECK = 270, 10, 12
 HEADER = struct.Struct("=IHHII")
+_ATTRIBUTE = struct.Struct("=HH")
 BATCH = 64  # few enough that an error for each fits in the default receive buffer
 READ_SIZE = 1 << 16
 
@@ -45,6 +48,30 @@ def decode(codec: Any, data: bytes) -> Any:
     message = codec(data)
     message.decode()
     return message
+
+
+def attributes(data: bytes, at: int) -> dict[int, bytes]:
+    """A message's attributes from `at` on, by number. `decode` is slow for what is read at each change."""
+    found = {}
+    while at < len(data):
+        size, name = _ATTRIBUTE.unpack_from(data, at)
+        found[name] = data[at + 4 : at + size]
+        at += max(4, (size + 3) & ~3)
+    return found
+
+
+def number(attribute: bytes) -> int:
+    return int.from_bytes(attribute, sys.byteorder)
+
+
+def text(attribute: bytes) -> str:
+    return attribute.rstrip(b"\0").decode(errors="surrogateescape")
+
+
+@lru_cache(maxsize=64)
+def question(codec: Any, kind: int, flags: int = 0, /, **values: Hashable) -> bytes:
+    """`encode`, for the requests that are made again at each change of the host."""
+    return encode(codec, kind, flags, **values)
 
 
 def split(data: bytes) -> Iterator[tuple[int, bytes]]:

@@ -23,7 +23,6 @@ RTA_DST, RTA_OIF, RTA_GATEWAY, RTA_PREFSRC, RTA_TABLE = 1, 4, 5, 7, 15
 NO_ROUTE = (errno.ENETUNREACH, errno.EHOSTUNREACH, errno.EINVAL, errno.EACCES, errno.EAFNOSUPPORT)
 
 _FIXED = struct.Struct("=BBxxBBxBI")
-_ATTRIBUTE = struct.Struct("=HH")
 _ATTRIBUTES_AT = nl.HEADER.size + _FIXED.size
 
 
@@ -52,14 +51,9 @@ def parse_route(data: bytes) -> Route | None:
     family, length, table, protocol, kind, flags = _FIXED.unpack_from(data, nl.HEADER.size)
     if family not in prefixes.FAMILIES:
         return None
-    found = {}
-    at = _ATTRIBUTES_AT
-    while at < len(data):
-        size, name = _ATTRIBUTE.unpack_from(data, at)
-        found[name] = data[at + 4 : at + size]
-        at += max(4, (size + 3) & ~3)
+    found = nl.attributes(data, _ATTRIBUTES_AT)
     prefix = found[RTA_DST] + bytes([length]) if RTA_DST in found else prefixes.DEFAULT[family]
-    table = struct.unpack("=I", found[RTA_TABLE])[0] if RTA_TABLE in found else table
+    table = nl.number(found[RTA_TABLE]) if RTA_TABLE in found else table
     target = _target(family, kind, found.get(RTA_OIF), found.get(RTA_GATEWAY), found.get(RTA_PREFSRC))
     return Route(table, prefix, target, protocol, bool(flags & LINK_DOWN))
 
@@ -69,7 +63,7 @@ def _target(family: int, kind: int, oif: bytes | None, gateway: bytes | None, so
     if kind == THROWN:  # IPv6 reports these as leaving by the loopback
         return THROW
     return Target(
-        struct.unpack("=I", oif)[0] if oif else 0,
+        nl.number(oif) if oif else 0,
         socket.inet_ntop(family, gateway) if gateway else None,
         socket.inet_ntop(family, source) if source else None,
         kind,
@@ -77,7 +71,7 @@ def _target(family: int, kind: int, oif: bytes | None, gateway: bytes | None, so
 
 
 def routes_in(netlink: Netlink, table: int, family: int) -> list[Route]:
-    dump = netlink.dump(nl.encode(rtmsg, nl.GETROUTE, nl.DUMP, family=family, RTA_TABLE=table))
+    dump = netlink.dump(nl.question(rtmsg, nl.GETROUTE, nl.DUMP, family=family, RTA_TABLE=table))
     return [route for route in map(parse_route, dump) if route and route.table == table]
 
 

@@ -17,7 +17,9 @@ from __future__ import annotations
 
 import errno
 import socket
+import struct
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 from fcprouterd.daemon.kernel import netlink as nl
@@ -29,7 +31,10 @@ from fcprouterd.daemon.kernel.routes import MAIN
 
 LOOKUP, GOTO, NOP = 1, 2, 3
 DNS_PORT = 53
+FRA_DST, FRA_IIFNAME, FRA_GOTO, FRA_PRIORITY, FRA_FWMARK, FRA_SUPPRESS_PREFIXLEN = 1, 3, 4, 6, 10, 14
+FRA_TABLE, FRA_PROTOCOL, FRA_IP_PROTO, FRA_SPORT_RANGE, FRA_DPORT_RANGE = 15, 21, 22, 23, 24
 _NOT_SUPPRESSED = 0xFFFFFFFF
+_FIXED = struct.Struct("=16xB6xB4x")  # with netlink's own header
 
 
 class Rule(NamedTuple):
@@ -82,28 +87,34 @@ def wanted_rules(
 
 def installed_rules(netlink: Netlink) -> list[Rule]:
     """The rules of every fcprouterd in this namespace, living or not."""
-    rules = []
-    for data in netlink.dump(nl.encode(fibmsg, nl.GETRULE, nl.DUMP)):
-        message = nl.decode(fibmsg, data)
-        value = message.get_attr
-        if value("FRA_PROTOCOL") == nl.PROTOCOL:
-            suppress = value("FRA_SUPPRESS_PREFIXLEN")
-            rules.append(
-                Rule(
-                    message["family"],
-                    value("FRA_PRIORITY") or 0,
-                    message["action"],
-                    value("FRA_GOTO") or value("FRA_TABLE") or 0,
-                    value("FRA_IIFNAME"),
-                    value("FRA_FWMARK"),
-                    value("FRA_DST"),
-                    value("FRA_IP_PROTO"),
-                    _port(value("FRA_SPORT_RANGE")),
-                    _port(value("FRA_DPORT_RANGE")),
-                    None if suppress == _NOT_SUPPRESSED else suppress,
-                )
-            )
-    return rules
+    dump = netlink.dump(nl.question(fibmsg, nl.GETRULE, nl.DUMP))
+    return [rule for rule in map(parse_rule, dump) if rule]
+
+
+def parse_rule(data: bytes) -> Rule | None:
+    """None if another program made it."""
+    family, action = _FIXED.unpack_from(data)
+    found = nl.attributes(data, _FIXED.size)
+
+    def number(name: int, size: int = 4) -> int | None:
+        return nl.number(found[name][:size]) if name in found else None
+
+    if number(FRA_PROTOCOL) != nl.PROTOCOL:
+        return None
+    suppress = number(FRA_SUPPRESS_PREFIXLEN)
+    return Rule(
+        family,
+        number(FRA_PRIORITY) or 0,
+        action,
+        number(FRA_GOTO) or number(FRA_TABLE) or 0,
+        nl.text(found[FRA_IIFNAME]) if FRA_IIFNAME in found else None,
+        number(FRA_FWMARK),
+        socket.inet_ntop(family, found[FRA_DST]) if FRA_DST in found else None,
+        number(FRA_IP_PROTO),
+        number(FRA_SPORT_RANGE, 2),
+        number(FRA_DPORT_RANGE, 2),
+        None if suppress == _NOT_SUPPRESSED else suppress,
+    )
 
 
 def claims(rules: Iterable[Rule]) -> set[tuple[str, int, int]]:
@@ -124,10 +135,7 @@ def make_rules(netlink: Netlink, layout: Layout, wanted: set[Rule]) -> set[Rule]
     return wanted - ours
 
 
-def _port(ports: str | None) -> int | None:
-    return int(ports.partition(":")[0]) if ports else None
-
-
+@lru_cache(maxsize=64)
 def _encode(rule: Rule, kind: int, flags: int) -> bytes:
     return nl.encode(
         fibmsg,
