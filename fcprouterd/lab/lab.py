@@ -137,7 +137,7 @@ class Lab:
             try:
                 self._token = token
                 self._record.write(State(network, options))
-                self._keeper = start_keeper(folder, token, lock, options.daemons)
+                self._keeper = start_keeper(folder, token, lock)
             finally:
                 os.close(lock)
             await_keeper(folder, self._keeper)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import re
+from functools import cache
 from pathlib import Path
 
 PACKAGE = Path(__file__).parent.parent
@@ -38,6 +39,7 @@ def _path(module: str) -> Path:
     return PACKAGE / (module.replace(".", "/") + ".py")
 
 
+@cache
 def digest() -> str:
     """Of the sources, so that a build which they have outdated is not used."""
     files = [*map(_path, COMPILED), *sorted(Path(__file__).parent.glob("*.[ch]"))]

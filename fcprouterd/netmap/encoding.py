@@ -25,6 +25,7 @@ MAX_MAP_SIZE = 16 << 20
 KNOWN_EXTENSIONS: frozenset[int] = frozenset()
 
 _decoder = msgpack.Decoder(NetworkMap)
+_preloaded: dict[bytes, NetworkMap] = {}
 
 
 def encode_map(netmap: NetworkMap) -> bytes:
@@ -36,6 +37,8 @@ def encode_map(netmap: NetworkMap) -> bytes:
 def decode_map(body: bytes) -> NetworkMap:
     """Raises nothing but MapError, whatever the bytes. Check their signature first: see signed.py."""
     _check_size(body)
+    if _preloaded and body in _preloaded:
+        return _preloaded[body]
     try:
         netmap = _decoder.decode(body)
     except (msgspec.DecodeError, ValueError, RecursionError) as error:
@@ -45,6 +48,11 @@ def decode_map(body: bytes) -> NetworkMap:
     validate_map(netmap)
     netmap.__dict__["digest"] = hashlib.sha256(body).digest()  # saves encoding it a third time
     return netmap
+
+
+def preload_map(body: bytes) -> NetworkMap:
+    """Keeps the result for good, so that processes forked from this one share it, and its index and graph."""
+    return _preloaded.setdefault(body, decode_map(body))
 
 
 def _check_size(body: bytes) -> None:

@@ -17,6 +17,8 @@ from fcprouterd.lab.site.site import Site, tail
 from fcprouterd.lab.system.processes import Process
 from fcprouterd.netmap import keys
 from fcprouterd.netmap.atomic import write_atomically
+from fcprouterd.netmap.build import build_map
+from fcprouterd.netmap.encoding import encode_map
 from fcprouterd.netmap.errors import FcpError, quote
 from fcprouterd.netmap.netfile import dump_network
 from fcprouterd.netmap.network import CoordinatorSpec, Network
@@ -164,6 +166,14 @@ def configure_coordinator(folder: Folder, state: State, rank: int, entrances: It
 
 def write_seed(folder: Folder, network: Network) -> None:
     (folder.path / _SEED).write_text(dump_network(network), encoding="utf-8")
+
+
+def warm_up(site: Site) -> None:
+    """Shows the keeper one router's configuration, and the map that the coordinators will make."""
+    network, sample = site.state.network, site.folder.path / "first-map"
+    sample.write_bytes(encode_map(build_map(network)))
+    site.warm_up(router(site.folder, site.state, next(iter(network.routers))).config, sample)
+    sample.unlink()
 
 
 def start_router(site: Site, name: str) -> None:

@@ -125,6 +125,23 @@ def map_problem(site: Site, name: str, revision: int) -> str | None:
     return None if status["routes_settled"] else "has not installed its routes"
 
 
+def wait_for_first_map(site: Site, order: list[str], progress: Progress) -> None:
+    """One router at a time, in about the order that the map reaches them: asking them all would slow it."""
+    coordinators = [programs.coordinator(site.folder, site.state, rank) for rank in site.state.coordinators]
+
+    def problem(name: str) -> str | None:
+        found = map_problem(site, name, 1)
+        for coordinator in coordinators if found else ():
+            coordinator.check_alive()
+        return found
+
+    for done, name in enumerate(order, 1):
+        wait("maps", [name], problem)
+        progress("maps", done, len(order))
+    for coordinator in coordinators:
+        wait_for_answer(coordinator)
+
+
 def wait_for_links(
     site: Site, wires: Iterable[Wire], progress: Progress | None = None, patience: float = PATIENCE
 ) -> None:

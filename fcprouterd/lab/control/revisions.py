@@ -7,10 +7,9 @@ routers have switched, so traffic never meets a map that is ahead of the wires o
 from __future__ import annotations
 
 import contextlib
-import itertools
 import shutil
 import signal
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -27,8 +26,6 @@ from fcprouterd.lab.site.site import Progress, Site
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.netmap.netfile import dump_network
 from fcprouterd.netmap.network import Network
-
-STARTING_PER_CORE = 16  # most of them only wait for a neighbour to dial again
 
 
 class Revisions:
@@ -48,45 +45,20 @@ class Revisions:
             if state.options.daemons:
                 programs.write_seed(self._folder, network)
                 self._choose_entrances(site, pieces)
-                for rank in state.coordinators:
-                    programs.start_coordinator(site, rank)
-                self._start_in_turn(site, planned, order)
-            else:
-                for done, _ in enumerate(_wire_up(site, planned, order), 1):
-                    self._progress("routers", done, len(order))
+                programs.warm_up(site)
+            for done, name in enumerate(_wire_up(site, planned, order), 1):
+                if state.options.daemons:
+                    programs.start_router(site, name)
+                self._progress("routers", done, len(order))
+            # Last, because a router that has the map keeps calling each neighbour that is not there yet.
+            for rank in state.coordinators:
+                programs.start_coordinator(site, rank)
             self._adopt(site, planned, None)
         if state.options.daemons:
+            readiness.wait_for_first_map(site, order, self._progress)
             readiness.wait_for_links(site, state.links(), self._progress)
         with self._record.edit() as state:
             state.ready = True
-
-    def _start_in_turn(self, site: Site, planned: Plan, order: list[str]) -> None:
-        """Outwards from where the map enters, and only so many at a time.
-
-        Hundreds that all load a map at once starve each other, and spend the CPU on handshakes that time out.
-        """
-        starting: deque[str] = deque()
-        done = itertools.count(1)
-
-        def problem(name: str) -> str | None:
-            found = readiness.map_problem(site, name, 1)
-            for rank in site.state.coordinators if found else ():
-                programs.coordinator(self._folder, site.state, rank).check_alive()
-            return found
-
-        def finish(left: float) -> None:
-            while len(starting) > left:
-                readiness.wait("routers", [starting.popleft()], problem)
-                self._progress("routers", next(done), len(order))
-
-        window = STARTING_PER_CORE * max(2, limits.cores())
-        for name in _wire_up(site, planned, order):
-            programs.start_router(site, name)
-            starting.append(name)
-            finish(window)
-        finish(0)
-        for rank in site.state.coordinators:
-            readiness.wait_for_answer(programs.coordinator(self._folder, site.state, rank))
 
     def next(self, wanted: Network, force: bool) -> int:
         if not self._record.read().ready:

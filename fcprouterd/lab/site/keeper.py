@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import contextlib
 import errno
-import gc
 import importlib
 import os
 import select
@@ -73,10 +72,10 @@ def _refusal(error: OSError, what: str) -> FcpError:
 def _isolate(folder: Folder, token: str) -> None:
     try:
         try:
-            linux.unshare(linux.NEWNET | linux.NEWNS)
+            linux.unshare(_NODE)
         except PermissionError:
             maps = {"setgroups": "deny", "uid_map": f"0 {os.geteuid()} 1", "gid_map": f"0 {os.getegid()} 1"}
-            linux.unshare(linux.NEWUSER | linux.NEWNET | linux.NEWNS)
+            linux.unshare(linux.NEWUSER | _NODE)
             for name, text in maps.items():
                 Path("/proc/self", name).write_text(text)
         # First, or the mounts below would show on the host.
@@ -94,6 +93,7 @@ class Keeper:
         self._folder, self._token = folder, token
         self._owner: int | None = owner
         self._listener = channel.listen(folder.keeper_socket)
+        self._lifeline, _ = os.pipe()  # never written to
 
     def serve(self) -> None:
         handlers: dict[str, Callable[..., object]] = {
@@ -101,6 +101,7 @@ class Keeper:
             "program": self._program,
             "socket": self._socket,
             "sysctl": self._sysctl,
+            "warm": warm_up,
             "release": self._release,
         }
         while self._folder.token == self._token:  # someone may delete the folder
@@ -119,21 +120,20 @@ class Keeper:
             self._owner = None
 
     def _node(self, name: str, forward: bool) -> Process:
-        """Makes a node's namespaces, and a process that holds them."""
+        """Makes a node's namespaces, and a process that holds them.
 
-        def prepare() -> None:
-            linux.unshare(_NODE)
-            socket.sethostname(names.hostname(name))
-            _configure_namespace(forward)
-            with contextlib.suppress(PermissionError):  # refused in a container that hides parts of /sys
-                linux.mount("sysfs", "/sys", "sysfs")
-
-        def hold() -> None:
-            while True:
-                signal.pause()
-
+        That is a shell, which waits for the keeper's pipe to close: a fork would take 25 times the memory.
+        """
         try:
-            return self._fork(["fcplab-node", name], prepare, hold)
+            with linux.returning("net", "uts", "mnt"):
+                linux.unshare(_NODE)
+                socket.sethostname(names.hostname(name))
+                _configure_namespace(forward)
+                with contextlib.suppress(PermissionError):  # refused in a container that hides parts of /sys
+                    linux.mount("sysfs", "/sys", "sysfs")
+                argv = ["sh", "-c", "read never", "fcplab-node", name]
+                listen = (os.POSIX_SPAWN_DUP2, self._lifeline, 0)
+                return Process.of(os.posix_spawn("/bin/sh", argv, {}, file_actions=[listen]))
         except OSError as error:
             if error.errno in (errno.ENOSPC, errno.EPERM):
                 raise _refusal(error, "make a namespace") from None
@@ -212,7 +212,7 @@ def _live(
 
 def main() -> None:
     """Says READY, or why not, on its standard output. It inherits the folder's lock, and just keeps it."""
-    token, path, owner, lock, preload = sys.argv[1:6]
+    token, path, owner, lock = sys.argv[1:5]
     folder = Folder(Path(path))
     # Low numbers, so that children can close them cheaply.
     owner_handle, _ = os.dup(int(owner)), os.dup(int(lock))
@@ -228,11 +228,6 @@ def main() -> None:
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # the kernel reaps
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     try:
-        if preload:
-            gc.disable()  # a collection would leave holes in pages that children then copy to fill
-            warm_up()
-            gc.freeze()
-            gc.enable()
         print(READY, flush=True)
         os.dup2(2, 1)
         keeper.serve()

@@ -29,15 +29,14 @@ _OWN_SESSIONS = 64
 _TITLE_ROOM = " " * 100  # children write their own command lines over the keeper's
 
 
-def start_keeper(folder: Folder, token: str, lock: int, daemons: bool) -> subprocess.Popen[str]:
+def start_keeper(folder: Folder, token: str, lock: int) -> subprocess.Popen[str]:
     """The caller's process becomes its owner."""
     environment = {name: value for name, value in os.environ.items() if name != "NOTIFY_SOCKET"}
     search = [str(Path(fcprouterd.__file__).parent.parent), environment.get("PYTHONPATH")]
     environment["PYTHONPATH"] = os.pathsep.join(filter(None, search))
     environment.setdefault("MALLOC_ARENA_MAX", "1")  # or each thread of each daemon dirties an arena
     owner = linux.pidfd_open(os.getpid())
-    preload = "daemons" if daemons else ""
-    arguments = [token, str(folder.path), str(owner), str(lock), preload, _TITLE_ROOM]
+    arguments = [token, str(folder.path), str(owner), str(lock), _TITLE_ROOM]
     try:
         with folder.keeper_log.open("w") as log:
             return subprocess.Popen(
@@ -103,6 +102,9 @@ class Site:
         own_session = node == CORE or len(self.state.nodes) <= _OWN_SESSIONS
         arguments = {"argv": argv, "log": str(log), "node": self.holder(node), "own_session": own_session}
         return Process(*channel.call(self.folder.keeper_socket, "program", **arguments))
+
+    def warm_up(self, config: Path, netmap: Path) -> None:
+        channel.call(self.folder.keeper_socket, "warm", config=str(config), netmap=str(netmap))
 
     def add_node(self, name: str, forward: bool) -> None:
         holder = Process(*channel.call(self.folder.keeper_socket, "node", name=name, forward=forward))

@@ -1,17 +1,26 @@
-"""What every daemon would load while it starts, loaded once in the keeper before they are forked."""
+"""What all daemons would do alike while they start, done once in the keeper before they are forked.
+
+It only fills caches. Each daemon still reads its own configuration, and fetches and verifies its map.
+"""
 
 from __future__ import annotations
 
-import contextlib
-import importlib
+import gc
+import sys
+from pathlib import Path
 
-from fcprouterd.netmap import keys
-
-_LATE = ("fcprouterd.daemon.serve", "fcprouterd.daemon.main", "fcprouterd.native._compiled", "encodings.idna")
+from fcprouterd.lab.system import linux
 
 
-def warm_up() -> None:
-    for name in _LATE:
-        with contextlib.suppress(ImportError):  # the C extension is optional, and a daemon reports the rest
-            importlib.import_module(name)
-    keys.router_public(bytes(keys.KEY_SIZE))  # `cryptography` loads its backend on first use
+def warm_up(config: str, netmap: str) -> None:
+    gc.disable()  # a collection would leave holes in pages that children then copy to fill
+    try:
+        from fcprouterd.lab.site.rehearsal import rehearse
+
+        with linux.returning("net"):
+            linux.unshare(linux.NEWNET)
+            rehearse(Path(config), Path(netmap))
+    except Exception as error:  # the daemons do without, and each reports what stops it too
+        print(f"no rehearsal: {error!r}", file=sys.stderr)
+    gc.freeze()
+    gc.enable()

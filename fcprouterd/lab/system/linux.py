@@ -40,18 +40,29 @@ def join(pid: int, *kinds: str) -> None:
     """Moves this process into namespaces of another: `net`, `mnt` or `uts`."""
     for kind in kinds:
         with open(f"/proc/{pid}/ns/{kind}", "rb") as namespace:
-            _check(_libc.setns(namespace.fileno(), 0))
+            _enter(namespace.fileno())
+
+
+def _enter(namespace: int) -> None:
+    _check(_libc.setns(namespace, 0))
+
+
+@contextlib.contextmanager
+def returning(*kinds: str) -> Iterator[None]:
+    """Afterwards, this thread is back in the namespaces of these kinds that it is in now."""
+    with contextlib.ExitStack() as stack:
+        for kind in kinds:
+            home = stack.enter_context(open(f"/proc/thread-self/ns/{kind}", "rb", 0))
+            stack.callback(_enter, home.fileno())
+        yield
 
 
 @contextlib.contextmanager
 def visiting(pid: int) -> Iterator[None]:
     """In another process's network namespace for a while. Sockets made meanwhile stay there."""
-    with open("/proc/thread-self/ns/net", "rb") as home:
+    with returning("net"):
         join(pid, "net")
-        try:
-            yield
-        finally:
-            _check(_libc.setns(home.fileno(), 0))
+        yield
 
 
 def pidfd_open(pid: int) -> int:
