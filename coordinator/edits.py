@@ -11,11 +11,12 @@ from fcprouterd.netmap.build import build_map, network_of
 from fcprouterd.netmap.check import check_map, newly_disconnected
 from fcprouterd.netmap.check_prefixes import dropped_finding, never_forwarded
 from fcprouterd.netmap.diff import Change, diff_maps
-from fcprouterd.netmap.errors import FcpError, quote, suggest
+from fcprouterd.netmap.errors import FcpError, quote
 from fcprouterd.netmap.finding import Finding, some
 from fcprouterd.netmap.keys import encode_key
 from fcprouterd.netmap.model import NetworkMap
 from fcprouterd.netmap.network import CoordinatorSpec, Network
+from fcprouterd.netmap.spellings import Spellings
 from fcprouterd.protocol.flood.edition import Edition, sign_edition
 from fcprouterd.protocol.flood.trust import Identity
 from fcprouterd.service.envelope import RequestError
@@ -99,9 +100,7 @@ def rolled_back(current: NetworkMap, earlier: NetworkMap) -> Network:
 def drained(current: NetworkMap, names: list[str], ordinal: int | None, value: bool) -> Network:
     """One name is a router. Two are the links between them, or just the one with that ordinal."""
     network = network_of(current)
-    for name in names:
-        if name not in network.routers:
-            raise FcpError(f"the map has no router {quote(name)}{suggest(name, network.routers)}")
+    names = [Spellings.of(network).find(name, "the map has no router") for name in names]
     if len(names) == 1:
         if ordinal is not None:
             raise FcpError("an ordinal chooses among parallel links; name both ends")

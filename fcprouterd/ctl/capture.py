@@ -16,10 +16,10 @@ from typing import Any
 import click
 
 from fcprouterd.ctl import pcap
-from fcprouterd.ctl.client import stream
+from fcprouterd.ctl.client import Refused, stream
 from fcprouterd.ctl.completion import names_in_map
 from fcprouterd.ctl.output import note
-from fcprouterd.ctl.target import router_socket
+from fcprouterd.ctl.target import ask, router_socket, routers_in
 from fcprouterd.netmap.errors import FcpError
 
 DISSECTOR = Path(__file__).with_name("fcprouterd.lua")
@@ -83,6 +83,10 @@ def capture(path: str, duration: float | None, snap_length: int, **filters: Any)
     """
     if path == "-" and sys.stdout.isatty():
         raise click.UsageError("a pcap is not for a terminal; give -w FILE, or pipe it into `tshark -r -`")
+    if filters["neighbours"]:
+        with contextlib.suppress(Refused):  # with no map, the capture's own refusal says more
+            routers = routers_in(ask("map")["file"])
+            filters["neighbours"] = [routers.get(name) or name for name in filters["neighbours"]]
     arguments: dict[str, Any] = filters | {"duration_s": duration, "snap_length": snap_length or None}
     written, ended = 0, None
     with contextlib.ExitStack() as stack:

@@ -10,7 +10,7 @@ from fcprouterd.ctl import words
 from fcprouterd.ctl.client import Refused
 from fcprouterd.ctl.completion import names_in_map
 from fcprouterd.ctl.output import json_option, print_fields, print_json
-from fcprouterd.ctl.target import ask
+from fcprouterd.ctl.target import ask, routers_in
 from fcprouterd.netmap.addresses import is_address, pack
 from fcprouterd.netmap.errors import FcpError, quote, suggest
 from fcprouterd.netmap.names import from_argument
@@ -148,7 +148,10 @@ def _meant(target: str, refusal: Refused) -> str:
     if target in file["routers"] or target in shared:
         raise refusal
     if not is_address(target):
-        raise FcpError(f"{refusal}{suggest(target, [*file['routers'], *shared])}")
+        routers = routers_in(file)
+        if name := routers.get(target):
+            return name
+        raise FcpError(f"{refusal}{routers.hint(target) or suggest(target, shared)}")
     found = ask("route_get", address=target)
     if found["prefix"] is None:
         raise FcpError(f"no prefix in the map covers {quote(target)}; `fcpctl routes` lists them")

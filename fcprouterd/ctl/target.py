@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from fcprouterd.ctl.client import ROUTER_SOCKET, TIMEOUT, request
+from fcprouterd.netmap.spellings import Spellings
 
 
 def router_socket(ctx: click.Context | None = None) -> str:
@@ -16,3 +17,8 @@ def router_socket(ctx: click.Context | None = None) -> str:
 
 def ask(name: str, timeout: float = TIMEOUT, /, **arguments: Any) -> Any:
     return request(router_socket(), name, timeout=timeout, **arguments)
+
+
+def routers_in(file: dict[str, Any]) -> Spellings:
+    """`file` is that of a `map` request."""
+    return Spellings({name: router.get("label") for name, router in file["routers"].items()})

@@ -20,7 +20,7 @@ from msgspec import structs
 
 from fcprouterd.lab.control import programs, readiness, view
 from fcprouterd.lab.control.revisions import Revisions
-from fcprouterd.lab.record import limits
+from fcprouterd.lab.record import edits, limits
 from fcprouterd.lab.record.folder import DEFAULT_NAME, LAB_VARIABLE, STATE_VARIABLE, Folder, new_token
 from fcprouterd.lab.record.state import Options, Record, State, Wire
 from fcprouterd.lab.site import links
@@ -141,7 +141,7 @@ class Lab:
             finally:
                 os.close(lock)
             await_keeper(folder, self._keeper)
-            Revisions(self._record, self._progress, self._note).first(network)
+            self._revisions().first(network)
             if detach:
                 channel.call(folder.keeper_socket, "release")
         except BaseException:
@@ -165,8 +165,19 @@ class Lab:
 
     def apply(self, topology: Topology, *, force: bool = False) -> int:
         """Publishes the next revision, and returns its number once the live routers use it."""
-        revisions = Revisions(self._record, self._progress, self._note)
-        return revisions.next(_load(topology, self._note), force)
+        return self._revisions().next(_load(topology, self._note), force)
+
+    def link_add(self, a: str, b: str, cost: int = 1) -> int:
+        """Like `apply`, as the next two are, but it changes only this in the newest map."""
+        return self._revisions().edit(lambda network: edits.add_link(network, a, b, cost))
+
+    def link_remove(self, a: str, b: str, ordinal: int | None = None, *, force: bool = False) -> int:
+        return self._revisions().edit(lambda network: edits.remove_link(network, a, b, ordinal), force)
+
+    def link_cost(
+        self, a: str, b: str, cost: int, ordinal: int | None = None, *, one_way: bool = False
+    ) -> int:
+        return self._revisions().edit(lambda network: edits.set_cost(network, a, b, cost, ordinal, one_way))
 
     # Inside a router or a host
 
@@ -343,6 +354,9 @@ class Lab:
             programs.start_coordinator(Site(self._folder, state), rank)
         if wait:
             readiness.wait_for_coordinator(self._site(), rank, self._note)
+
+    def _revisions(self) -> Revisions:
+        return Revisions(self._record, self._progress, self._note)
 
     def _site(self) -> Site:
         return Site(self._folder, self._record.read())

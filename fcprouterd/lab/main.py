@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import click
 
 from fcprouterd import __version__
-from fcprouterd.ctl.output import LazyGroup, run
+from fcprouterd.ctl.output import run
+from fcprouterd.lab.cli.misses import Group
 from fcprouterd.lab.record.folder import DEFAULT_NAME, LAB_VARIABLE
 
 # Each gets the lab's name as click's `obj`.
@@ -40,7 +41,7 @@ _COMMANDS = {
 }
 
 
-@click.group(cls=LazyGroup, lazy=_COMMANDS, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(cls=Group, lazy=_COMMANDS, context_settings={"help_option_names": ["-h", "--help"]})
 @click.option(
     "--lab",
     metavar="NAME",

@@ -11,6 +11,8 @@ from fcprouterd.netmap.addresses import canonical_prefix, is_address, span
 from fcprouterd.netmap.build import draft_map
 from fcprouterd.netmap.errors import FcpError, quote, suggest
 from fcprouterd.netmap.model import NetworkMap, Policy
+from fcprouterd.netmap.network import Network
+from fcprouterd.netmap.spellings import Spellings
 from fcprouterd.protocol.maps.index import MapIndex
 
 
@@ -22,7 +24,7 @@ def _canonical(prefix: str) -> str:
 
 
 class Names:
-    """A router answers to its name in any case, and to its label if no other router has the same."""
+    """Routers and hosts answer to their `Spellings`."""
 
     def __init__(
         self, netmap: NetworkMap, labels: Mapping[str, str | None], hosts: Mapping[str, str]
@@ -30,11 +32,8 @@ class Names:
         """`labels` is by router, and `hosts` gives each host's router."""
         self._hosts = hosts
         self._netmap = netmap
-        spellings: dict[str, set[int]] = {}
-        for router in netmap.routers:
-            for spelling in (router.name, labels.get(router.name) or router.name):
-                spellings.setdefault(spelling.casefold(), set()).add(router.id)
-        self._spellings = spellings
+        self._spellings = Spellings({router.name: labels.get(router.name) for router in netmap.routers})
+        self._nodes = Spellings({**labels, **dict.fromkeys(hosts)})
         self._links_at: dict[int, list[int]] = {router.id: [] for router in netmap.routers}
         for link in netmap.links:
             for end in link.ends:
@@ -42,19 +41,16 @@ class Names:
 
     def router(self, name: str) -> int:
         by_name = self._netmap.router_by_name
-        if exact := by_name.get(name) or by_name.get(name.casefold()):
-            return exact.id
-        found = self._spellings.get(name.casefold(), set())
+        found = self._spellings.fitting(name)
         if len(found) == 1:
-            return next(iter(found))
-        near = sorted(self._netmap.router_by_id[router].name for router in found)[:5]
-        near = near or get_close_matches(name.casefold()[:100], by_name)
+            return by_name[found[0]].id
+        near = sorted(found)[:5] or get_close_matches(name.casefold()[:100], by_name)
         cure = f"did you mean {' or '.join(near)}?" if near else "`fcplab import` lists the routers"
         raise FcpError(f"no router is named {name[:100]!r}; {cure}")
 
     def source(self, name: str) -> int:
         """A router, or the one that a host is behind."""
-        return self.router(self._hosts.get(name.casefold(), name))
+        return self.router(self._hosts.get(self._nodes.get(name) or "", name))
 
     def node(self, name: str) -> int:
         """A router or a shared prefix: by its name, or by an address or prefix that it holds."""
@@ -69,7 +65,7 @@ class Names:
 
     def _is_prefix(self, text: str) -> bool:
         """An imported router's label may be an address."""
-        return text.casefold() not in self._spellings and is_address(text.partition("/")[0])
+        return is_address(text.partition("/")[0]) and not self._spellings.fitting(text)
 
     def exits(self, router: str) -> list[int]:
         near = self.router(router)
@@ -138,8 +134,11 @@ class Names:
 
 def load_named(spec: str) -> tuple[NetworkMap, Names]:
     """The map of any topology that `fcplab` takes."""
-    network = topology.load(spec)
+    return named(topology.load(spec))
+
+
+def named(network: Network) -> tuple[NetworkMap, Names]:
     netmap = draft_map(network)
     labels = {name: router.label for name, router in network.routers.items()}
-    hosts = {host.casefold(): name for name, router in network.routers.items() for host in router.hosts}
+    hosts = {host: name for name, router in network.routers.items() for host in router.hosts}
     return netmap, Names(netmap, labels, hosts)

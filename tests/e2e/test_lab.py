@@ -23,7 +23,7 @@ SQUARE = """
 name: square
 routers:
   a: {prefixes: [10.1.0.0/24, "fd00:1::/64"], hosts: {laptop: 10.1.0.5, phone: "fd00:1::5"}}
-  b: {}
+  b: {label: Big Bend}
   c: {prefixes: [10.3.0.0/24], hosts: {server: 10.3.0.9}}
   zürich: {}
 links:
@@ -236,6 +236,75 @@ def test_apply_adds_and_removes_and_keeps_the_rest(lab, tmp_path):
         assert sleeper.wait(60) == -9 and not any(process.alive for process in gone)
     assert {name: router["daemon_pid"] for name, router in by_name(lab).items()} == daemons
     assert lab.pingall()
+
+
+def test_one_command_changes_a_cost_adds_a_link_or_removes_one(lab):
+    def path():
+        return "".join(lab.request("a", "trace", router="c")["path"])
+
+    def costs():
+        return [link["cost"] for link in lab.show()["links"]]
+
+    before, (revision,) = lab.show()["links"], revisions(lab, "abc")
+    lab.coordinator_request(1, "drain", routers=["ZÜRICH"])
+    done = fcplab("link", "cost", "B", "a", "50", "--one-way", lab=lab)
+    assert done.stdout == f"revision {revision + 2} is in use\n"
+    assert (link_at(lab, "a", "b")["cost"], link_at(lab, "b", "a")["cost"]) == (1, 50)
+    assert costs() == [[1, 50], 1, 5, 5, 6] and lab.network.routers["zürich"].drained
+
+    assert fcplab("link", "add", "a", "c", lab=lab).stderr == ""
+    assert path() == "ac" and lab.pingall()
+    assert "--ordinal 1" in fcplab("link", "add", "c", "a", "--cost", "9", lab=lab).stderr
+    fcplab("link", "remove", "a", "c", "--ordinal", "0", lab=lab)
+    assert path() == "abc" and costs()[5:] == [9] and link_at(lab, "a", "c", 1)["state"] == "up"
+    lab.link_remove("a", "c")
+    assert len(lab.run("a", "ls -d /sys/class/net/wire*").stdout.split()) == 3
+
+    lab.link_remove("b", "c")
+    for mistake, message in [
+        (lambda: lab.link_remove("a", "b"), "would cut off b"),
+        (lambda: lab.link_add("a", "A"), "needs two routers"),
+        (lambda: lab.link_add("a", "laptop"), "no router 'laptop'"),
+        (lambda: lab.link_cost("a", "b", 0), "from 1 to"),
+    ]:
+        with pytest.raises(FcpError, match=message):
+            mistake()
+    lab.apply(parse_network(SQUARE))
+    assert costs() == [link["cost"] for link in before]
+
+
+def test_paths_takes_the_running_lab_with_its_faults(lab):
+    def predicted(*more):
+        done = fcplab("paths", "--from", "laptop", "--to", "c", "--json", *more, lab=lab)
+        [row] = json.loads(done.stdout)
+        return {key: row[key] for key in ("delivered", "path", "failed")}, done.stderr
+
+    def traced(wanted):
+        trace = lab.request("a", "trace", router="c")
+        return trace["path"] == wanted["path"] and sorted(trace["failed"]) == sorted(wanted["failed"])
+
+    lab.link_blackhole("c", "b", one_way=True)
+    wire = next(link for link in lab.show()["links"] if link["ends"] == ["zürich", "a"])["interfaces"][0]
+    lab.run("a", f"ip link set {wire} down")
+    journey, note = predicted()
+    assert journey["path"] == ["a", "b", "a", "zürich", "c"] and "b--c, zürich--a\n" in note
+    until(lambda: traced(journey), "the predicted path")
+    assert not predicted("--fail", "c", "zürich")[0]["delivered"]
+    lab.router_freeze("zürich")
+    assert not predicted()[0]["delivered"]
+
+
+def test_every_command_takes_a_label_or_another_case(lab):
+    fcplab("link", "down", "A", "big bend", lab=lab)
+    assert lab.show()["links"][0]["state"] == "down"
+    assert "> b\n" in until(lambda: fcplab("ctl", "C", "trace", "Big_Bend", lab=lab, status=None).stdout)
+    fcplab("ctl", "C", "capture", "-i", "Big Bend", "-d", "0.01", "-w", os.devnull, lab=lab)
+    assert lab.address("LAPTOP") == "10.1.0.5" and lab.pingall(pairs=[("Server", "Big Bend")])
+    assert "did you mean `fcplab --lab" in fcplab("Laptop", "ping", "b", lab=lab, status=2).stderr
+
+
+def test_the_keeper_rehearses_a_start(lab):
+    assert "no rehearsal" not in (lab.folder / "keeper.log").read_text()
 
 
 def test_a_refused_apply_changes_nothing(lab):

@@ -6,16 +6,17 @@ from collections.abc import Callable
 
 import click
 
-from fcprouterd.lab.cli.terminal import Quantity, attach
+from fcprouterd.lab.cli.misses import Group, command_line
+from fcprouterd.lab.cli.terminal import Quantity, attach, progress_bar, remark
 from fcprouterd.netmap.units import parse_milliseconds, parse_rate, parse_share
 
 _TIME = Quantity("time", parse_milliseconds)
 _one_way = click.option("--one-way", is_flag=True, help="Only from A to B.")
 
 
-@click.group()
+@click.group(cls=Group, lazy={})
 def link() -> None:
-    """Cut, blackhole, repair or shape a link."""
+    """Break, repair or shape a link's wire, or change the link in the map."""
 
 
 def _link_command(name: str) -> Callable[[Callable[..., None]], click.Command]:
@@ -59,21 +60,62 @@ def link_up(a: str, b: str, ordinal: int | None, wait: bool) -> None:
     "--rate", type=Quantity("rate", lambda text: text != "0" and parse_rate(text)), help="Such as 10mbit."
 )
 @click.option("--clear", is_flag=True, help="Set to 0 whatever is not given.")
+@click.option("--cost", hidden=True)
 @_one_way
-def link_set(a: str, b: str, ordinal: int | None, one_way: bool, clear: bool, **given: int | None) -> None:
+def link_set(
+    a: str, b: str, ordinal: int | None, one_way: bool, clear: bool, cost: str | None, **given: int | None
+) -> None:
     """Give the link a delay, jitter, loss or rate. What is not given stays, and 0 takes it away."""
+    if cost is not None:
+        words = ["link", "cost", a, b, cost, *["--one-way"] * one_way]
+        words += [] if ordinal is None else ["--ordinal", str(ordinal)]
+        meant = command_line(click.get_current_context(), words)
+        raise click.UsageError(f"`set` shapes the wire, and a cost is in the map; did you mean `{meant}`?")
     if not clear and all(value is None for value in given.values()):
         raise click.UsageError("give --delay, --jitter, --loss, --rate or --clear")
     shape = {name: 0 if clear and value is None else value for name, value in given.items()}
     attach().link_set(a, b, ordinal, one_way=one_way, **shape)
 
 
-@click.group()
+@_link_command("cost")
+@click.argument("cost", type=int)
+@_one_way
+def link_cost(a: str, b: str, ordinal: int | None, cost: int, one_way: bool) -> None:
+    """Publish a map in which the link has this cost."""
+    with progress_bar() as progress:
+        revision = attach(progress).link_cost(a, b, cost, ordinal, one_way=one_way)
+    click.echo(f"revision {revision} is in use")
+
+
+@link.command("add")
+@click.argument("a")
+@click.argument("b")
+@click.option("--cost", type=int, default=1, show_default=True)
+def link_add(a: str, b: str, cost: int) -> None:
+    """Wire two routers together, and publish a map with the new link."""
+    with progress_bar() as progress:
+        lab = attach(progress)
+        revision = lab.link_add(a, b, cost)
+    click.echo(f"revision {revision} is in use")
+    if (ordinal := lab.network.links[-1].ordinal) is not None:
+        remark(f"those two had a link already; the new one is parallel to it, and has --ordinal {ordinal}")
+
+
+@_link_command("remove")
+@click.option("--force", is_flag=True, help="Even if that disconnects the network.")
+def link_remove(a: str, b: str, ordinal: int | None, force: bool) -> None:
+    """Publish a map without the link, and then take its wire away."""
+    with progress_bar() as progress:
+        revision = attach(progress).link_remove(a, b, ordinal, force=force)
+    click.echo(f"revision {revision} is in use")
+
+
+@click.group(cls=Group, lazy={})
 def router() -> None:
     """Crash, stop, start, freeze or thaw a router's daemon. Its wires keep their carrier."""
 
 
-@click.group()
+@click.group(cls=Group, lazy={})
 def coordinator() -> None:
     """Crash, stop or start a coordinator."""
 

@@ -15,8 +15,8 @@ import click
 
 from fcprouterd.ctl.output import json_option, print_json, print_table, printable
 from fcprouterd.lab.cli.terminal import attach, progress_bar
-from fcprouterd.netmap.errors import FcpError, quote, suggest
-from fcprouterd.netmap.names import from_argument
+from fcprouterd.netmap.errors import FcpError, quote
+from fcprouterd.netmap.spellings import Spellings
 
 _PASS_THROUGH = {"ignore_unknown_options": True, "allow_interspersed_args": False}
 _ipv6 = click.option("-6", "--ipv6", is_flag=True, help="Use IPv6.")
@@ -69,15 +69,18 @@ def _programs() -> dict[str, dict[str, str]]:
 
 def _program(name: str) -> dict[str, str]:
     known = _programs()
-    if (found := known.get(from_argument(name))) is None:
-        for host in attach().show()["hosts"]:
-            if host["name"] == from_argument(name):
-                raise FcpError(
-                    f"{quote(name)} is a host and runs no daemon; its router is {quote(host['router'])}"
-                )
-        hint = suggest(name, known) or "; see `fcplab show`"
-        raise FcpError(f"the lab has no router or coordinator {quote(name)}{hint}")
-    return found
+    if name in known:
+        return known[name]
+    network = attach().network
+    node = Spellings.of(network, hosts=True).find(
+        name, "the lab has no router or coordinator", "; see `fcplab show`"
+    )
+    for router, spec in network.routers.items():
+        if node in spec.hosts:
+            raise FcpError(f"{quote(node)} is a host and runs no daemon; its router is {quote(router)}")
+    if node not in known:
+        raise FcpError("the lab is still starting")
+    return known[node]
 
 
 @click.command()

@@ -10,9 +10,12 @@ from typing import Any
 import click
 
 from fcprouterd.ctl.output import json_option, print_table
+from fcprouterd.lab.cli.terminal import remark
+from fcprouterd.lab.record.folder import Folder
 from fcprouterd.netmap.errors import FcpError
+from fcprouterd.netmap.model import NetworkMap
 from fcprouterd.protocol.paths import FLOWS
-from fcprouterd.sim.names import load_named
+from fcprouterd.sim.names import Names, load_named, named
 from fcprouterd.sim.whatif import WhatIf
 from fcprouterd.sim.workers import rare_collections
 
@@ -20,7 +23,7 @@ MAX_PAIRS = 4_000_000
 
 
 @click.command()
-@click.argument("spec", metavar="TOPOLOGY")
+@click.argument("spec", metavar="[TOPOLOGY]", required=False)
 @click.option(
     "--fail", nargs=2, multiple=True, metavar="A B", help="Fail the link A--B, or A's exit to prefix B."
 )
@@ -35,7 +38,7 @@ MAX_PAIRS = 4_000_000
 @json_option
 @rare_collections()
 def paths(
-    spec: str,
+    spec: str | None,
     fail: tuple[tuple[str, str], ...],
     fail_router: tuple[str, ...],
     sources: tuple[str, ...],
@@ -47,11 +50,13 @@ def paths(
 ) -> None:
     """Show each pair's path if these links or routers fail.
 
+    With no TOPOLOGY, it takes the running lab: the map in use, and the faults that it has now.
+
     The pairs are all ordered pairs of routers, or those that --policy matches. Repeat --fail,
     --fail-router, --from and --to as needed.
     """
-    netmap, names = load_named(spec)
-    down = [link for a, b in fail for link in names.links_or_exit(a, b)]
+    netmap, names, down = _running_lab() if spec is None else (*load_named(spec), [])
+    down += [link for a, b in fail for link in names.links_or_exit(a, b)]
     down += [link for name in fail_router for link in (*names.links_at(name), *names.exits(name))]
     routers = {router.id: router.name for router in netmap.routers}
     name_of = routers | {shared.id: shared.prefix for shared in netmap.shared}
@@ -74,6 +79,30 @@ def paths(
         _print_as_they_come(records)
     else:
         print_table(("from", "to", "delivered", "cost", "path", "failed"), map(_row, records))
+
+
+def _running_lab() -> tuple[NetworkMap, Names, list[int]]:
+    """With the links and exits that are down."""
+    from fcprouterd.lab.control import present
+    from fcprouterd.lab.record.state import Record
+    from fcprouterd.lab.site.site import Site
+
+    folder = Folder.named(click.get_current_context().obj)
+    if not folder.token:
+        raise FcpError(f"give a TOPOLOGY, or start a lab with `{folder.command} up TOPOLOGY`")
+    site = Site(folder, Record(folder).read())
+    if not site.state.ready:
+        raise FcpError("the lab is still starting")
+    network = present.network_in_use(site)
+    faults = present.faults(site, network)
+    netmap, names = named(network)
+    down = [link for name in faults.routers for link in (*names.links_at(name), *names.exits(name))]
+    down += [link for spec in faults.links for link in names.links_between(*spec.ends, spec.ordinal or 0)]
+    down += [link for router, prefix in faults.exits for link in names.links_or_exit(router, prefix)]
+    broken = [*faults.routers, *map("--".join, [*(spec.ends for spec in faults.links), *faults.exits])]
+    more = f" and {len(broken) - 10} more" * (len(broken) > 10)
+    remark(f"down in the running lab: {', '.join(broken[:10]) or 'nothing'}{more}")
+    return netmap, names, down
 
 
 def _row(record: dict[str, Any]) -> tuple[object, ...]:

@@ -14,8 +14,9 @@ from typing import NamedTuple
 import networkx as nx
 
 from fcprouterd.lab.compare.systems import System
-from fcprouterd.netmap.errors import FcpError, quote, suggest
+from fcprouterd.netmap.errors import FcpError, quote
 from fcprouterd.netmap.network import Network
+from fcprouterd.netmap.spellings import Spellings
 
 TITLES = {
     "carrier": "1 carrier cut",
@@ -53,9 +54,10 @@ def _graph(network: Network) -> nx.DiGraph[str]:
 
 def choose_ends(network: Network, source: str | None, destination: str | None) -> tuple[str, str]:
     """Seattle and New York where there are such; else the farthest pair that no one link's loss divides."""
-    for name in (source, destination):
-        if name is not None and name not in network.routers:
-            raise FcpError(f"the topology has no router {quote(name)}{suggest(name, network.routers)}")
+    find = Spellings.of(network).find
+    source, destination = (
+        None if name is None else find(name, "the topology has no router") for name in (source, destination)
+    )
     graph = _graph(network)
     if source and destination:
         if source == destination or not nx.has_path(graph, source, destination):

@@ -16,7 +16,7 @@ from typing import Any
 from msgspec import structs
 
 from fcprouterd.ctl import client
-from fcprouterd.lab.control import programs, readiness
+from fcprouterd.lab.control import present, programs, readiness
 from fcprouterd.lab.control.programs import Program
 from fcprouterd.lab.record import limits
 from fcprouterd.lab.record.plan import Plan, plan
@@ -61,20 +61,34 @@ class Revisions:
             state.ready = True
 
     def next(self, wanted: Network, force: bool) -> int:
-        if not self._record.read().ready:
+        with self._turn():
+            return self._next(wanted, force)
+
+    def edit(self, change: Callable[[Network], None], force: bool = False) -> int:
+        """Starts from the coordinators' map, so that what `fcpctl` did to it stays."""
+        with self._turn():
+            state = self._record.read()
+            network = present.published(self._best_replica(state), state)
+            change(network)
+            return self._next(network, force)
+
+    @contextlib.contextmanager
+    def _turn(self) -> Iterator[None]:
+        state = self._record.read()
+        if not state.ready:
             raise FcpError("the lab is still starting")
+        if not state.options.daemons:
+            raise FcpError("this lab has no daemons, so there is no map to change")
         with self._folder.editing("apply"):
             self._prune()  # what an interrupted apply left
             try:
-                return self._next(wanted, force)
+                yield
             finally:
                 self._prune()
 
     def _next(self, wanted: Network, force: bool) -> int:
         with self._record.edit() as state:
             site, before = Site(self._folder, state), state.network
-            if not state.options.daemons:
-                raise FcpError("this lab has no daemons, so there is no map to change")
             replica, planned = self._best_replica(state), plan(wanted, state)
             network = planned.network
             _check_roles(before, network)
@@ -161,7 +175,7 @@ class Revisions:
                 else {}
             )
             for link, wire in zip(state.network.links, state.links(), strict=True):
-                if link.delay != old.get(wire.key[1:]):
+                if _as_in_map(link.delay) != _as_in_map(old.get(wire.key[1:])):
                     for side in (0, 1):
                         shape = structs.replace(wire.shapes[side], delay=link.delay or 0.0)
                         links.reshape(site, wire, side, links.check_shape(shape))
@@ -210,6 +224,10 @@ def _remove(site: Site, wire: Wire) -> None:
         if wire.relayed[side]:
             links.reshape(site, wire, side, Shape())
     site.remove_wire(wire)
+
+
+def _as_in_map(delay: float | None) -> int | None:
+    return None if delay is None else round(delay * 1000)
 
 
 def _pairs(network: Network) -> list[tuple[str, str]]:

@@ -10,11 +10,12 @@ from typing import Any, Literal
 import msgspec
 from msgspec import Struct
 
+from fcprouterd.lab.record import edits
 from fcprouterd.lab.record.folder import Folder
 from fcprouterd.lab.system.processes import Process
-from fcprouterd.netmap.errors import FcpError, quote, suggest
-from fcprouterd.netmap.names import from_argument
+from fcprouterd.netmap.errors import FcpError, quote
 from fcprouterd.netmap.network import Network
+from fcprouterd.netmap.spellings import Spellings
 
 VERSION = 1
 
@@ -123,24 +124,18 @@ class State(Struct):
         return [by_key[key] for key in keys if key in by_key]
 
     def between(self, a: str, b: str, ordinal: int | None) -> list[Wire]:
-        pair = {self.router_name(a), self.router_name(b)}
-        wires = [wire for wire in self.wires if wire.kind == "link" and set(wire.ends) == pair]
-        if not wires:
-            near = sorted({e for w in self.links() if self.router_name(a) in w.ends for e in w.ends} - {a})
-            hint = f"; {quote(a)} has links to {', '.join(near[:10])}" if near else ""
-            raise FcpError(f"there is no link between {quote(a)} and {quote(b)}{hint}")
-        if not (chosen := [wire for wire in wires if ordinal in (None, wire.ordinal)]):
-            ordinals = ", ".join(str(wire.ordinal) for wire in wires)
-            raise FcpError(f"no link between {quote(a)} and {quote(b)} has ordinal {ordinal}; use {ordinals}")
-        return chosen
+        links = edits.between(self.network, self.router_name(a), b, ordinal)
+        keys = {("link", frozenset(link.ends), link.ordinal or 0) for link in links}
+        return [wire for wire in self.wires if wire.key in keys]
 
     def _find(self, name: str, known: Collection[str], what: str) -> str:
         if not self.nodes:
             raise FcpError("the lab is still starting")
-        if (name := from_argument(name)) not in known:
-            hint = suggest(name, known) or "; see `fcplab show`"
-            raise FcpError(f"the lab has no {what} {quote(name)}{hint}")
-        return name
+        if name in known:
+            return name
+        routers = self.network.routers
+        spellings = Spellings({node: routers[node].label if node in routers else None for node in known})
+        return spellings.find(name, f"the lab has no {what}", "; see `fcplab show`")
 
 
 class _Versioned(Struct):

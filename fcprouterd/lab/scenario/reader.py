@@ -27,6 +27,7 @@ from fcprouterd.lab.scenario.file import (
 from fcprouterd.lab.scenario.schedule import Step, choices, groups_of, members, schedule
 from fcprouterd.netmap.errors import FcpError, FileError, quote, suggest
 from fcprouterd.netmap.network import Network
+from fcprouterd.netmap.spellings import Spellings
 from fcprouterd.netmap.text import read_text, similar_file
 from fcprouterd.netmap.yamlfile import Document, parse_document
 from fcprouterd.netmap.yamltree import Fields
@@ -80,12 +81,35 @@ def read_scenario(spec: str, seed: int | None = None, note: Callable[[str], None
         near = "" if os.path.lexists(beside) else _near(beside)
         cause = f"{file.topology}: no such file{near}" if near else str(error)
         raise document.error(["topology"], cause) from None
+    _respell(file, network)
     _Checker(document, file, network).check()
     return Scenario(path.stem, file, network, schedule(file, network), document)
 
 
 def _near(path: str | Path) -> str:
     return f"; did you mean {near}?" if (near := similar_file(path)) else ""
+
+
+def _respell(file: ScenarioFile, network: Network) -> None:
+    """Puts each router's and host's own name for any other spelling. What fits none is left to the check."""
+    spellings = Spellings.of(network, hosts=True)
+
+    def exact(name: str) -> str:
+        return spellings.get(name) or name
+
+    def pairs(given: list[Pair]) -> list[Pair]:
+        return [(exact(a), exact(b)) for a, b in given]
+
+    file.groups = {name: pairs(links) for name, links in file.groups.items()}
+    for traffic in file.traffic:
+        traffic.name = traffic.name or f"{traffic.source} to {traffic.to}"
+        traffic.source, traffic.to = exact(traffic.source), exact(traffic.to)
+    for fault in file.faults:
+        fault.link, fault.router = fault.link and pairs([fault.link])[0], fault.router and exact(fault.router)
+    for probe in file.probes:
+        probe.source, probe.to = exact(probe.source), exact(probe.to)
+        probe.path = probe.path and list(map(exact, probe.path))
+        probe.failed = probe.failed and pairs(probe.failed)
 
 
 class _Checker:
@@ -149,7 +173,6 @@ class _Checker:
             raise self._error(where, "`from` and `to` are the same")
         if traffic.size > (most := self._network.mtu - (48 if traffic.family == 6 else 28)):
             raise self._error((*where, "size"), f"the network's MTU leaves room for {most} bytes")
-        traffic.name = traffic.name or f"{traffic.source} to {traffic.to}"
         for other in earlier:
             if other.name == traffic.name:
                 raise self._error(where, f"two streams are called {quote(traffic.name)}; give each a `name`")

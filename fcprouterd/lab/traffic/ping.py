@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
 import os
 import selectors
@@ -59,9 +60,9 @@ def pingall(
             (a, names[(n + step) % len(names)]) for step in range(1, len(names)) for n, a in enumerate(names)
         ]
     else:
-        wanted = list(dict.fromkeys(pairs))
+        exact = functools.cache(site.state.node_name)
+        wanted = list(dict.fromkeys((exact(a), exact(b)) for a, b in pairs))
         for name in {name for pair in wanted for name in pair} - addresses.keys():
-            site.state.node_name(name)
             raise FcpError(f"{quote(name)} has no IPv{family} address")
     done = itertools.count(1)
     pinger = _Pinger(site.open_socket, addresses, family, size, timeout)
