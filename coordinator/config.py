@@ -16,7 +16,7 @@ from msgspec import Meta, Struct
 from fcprouterd.netmap.endpoint import canonical_endpoint
 from fcprouterd.netmap.errors import FcpError, FileError, quote
 from fcprouterd.netmap.keys import BadKey, decode_key, read_private
-from fcprouterd.netmap.model import MAX_RANK
+from fcprouterd.netmap.model import MAX_RANK, MAX_REVISION
 from fcprouterd.netmap.netfile import read_network
 from fcprouterd.netmap.network import Network
 from fcprouterd.netmap.text import read_text
@@ -68,6 +68,7 @@ class _File(Struct):
     coordinators: list[str] = []
     routers: list[str] = []
     period: Annotated[float, Meta(extra={"parse": _period})] = 30.0
+    history: int | None = None
     store: Literal["sqlite", "etcd"] = "sqlite"
     etcd: _Etcd | None = None
     access: _Access | None = None
@@ -117,6 +118,7 @@ class Config:
     etcd: EtcdConfig | None
     access: Access
     log: tuple[Level, Format]
+    history: int | None = None
 
     def read_seed(self) -> Network | None:
         return read_network(self.network, need_keys=True) if self.network else None
@@ -131,6 +133,9 @@ def read_config(path: Path) -> Config:
         raise document.error(["version"], f"this release reads version {VERSION}, not {file.version}")
     if not 1 <= file.rank <= MAX_RANK:
         raise document.error(["rank"], f"the rank must be from 1 to {MAX_RANK}")
+    if file.history is not None and not 2 <= file.history <= MAX_REVISION:
+        cause = f"history: give a number of revisions from 2 to {MAX_REVISION}, or leave it out to keep all"
+        raise document.error(["history"], cause)
     if (file.store == "etcd") != (file.etcd is not None):
         raise document.error(
             ["etcd" if file.etcd else "store"], "`store: etcd` and an `etcd` section go together"
@@ -161,6 +166,7 @@ def read_config(path: Path) -> Config:
         etcd=_etcd(file.etcd, document, folder) if file.etcd else None,
         access=Access(*groups),
         log=(log.level, log.format),
+        history=file.history,
     )
 
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from msgspec import structs
 
-from coordinator.lineage import stamp
+from coordinator.lineage import first, stamp
 from fcprouterd.netmap.build import build_map, network_of
 from fcprouterd.netmap.check import check_map, newly_disconnected
 from fcprouterd.netmap.check_prefixes import dropped_finding, never_forwarded
@@ -39,12 +40,15 @@ def seed(network: Network, base: Edition | None, identity: Identity) -> Plan:
     """Revision 1 always has author 1, so replicas that start from one file make one map."""
     if base:
         return Plan(base.netmap)
-    return Plan(None, sign_edition(build_map(network), identity))
+    return Plan(None, sign_edition(first(build_map(network)), identity))
 
 
 class Editor(NamedTuple):
     identity: Identity
     rank: int
+    rivals: Callable[[NetworkMap], Iterable[NetworkMap]] = (
+        lambda _: ()
+    )  # the lost maps with this one's number
 
     def plan(self, network: Network, base: Edition | None, terms: Terms) -> Plan:
         old = base.netmap if base else None
@@ -61,13 +65,13 @@ class Editor(NamedTuple):
             return Plan(old)
         findings = check_map(new, for_hosts=True)
         refusals = []
-        if old and network.revision not in (None, old.revision):
-            message = (
-                f"the file was edited from revision {network.revision}, and the map is at revision "
-                f"{old.revision}; make the edit on `fcpctl map show`, or, if `fcpctl map diff` shows only "
-                f"what you mean, set `revision: {old.revision}`"
+        if old and (cause := self._outdated(network, old, changes)):
+            cure = "make the edit on `fcpctl map show`, or, if `fcpctl map diff` shows only what you mean, "
+            # No other number helps a file whose number is right.
+            cure += (
+                "remove `revision`" if network.revision == old.revision else f"set `revision: {old.revision}`"
             )
-            refusals.append(Finding("error", "outdated", message))
+            refusals.append(Finding("error", "outdated", f"{cause}; {cure}"))
         if places := never_forwarded(new) - (never_forwarded(old) if old else set()):
             refusals.append(dropped_finding(places))
         if not terms.force and (parts := newly_disconnected(old, new)):
@@ -85,6 +89,33 @@ class Editor(NamedTuple):
         if refusals:
             raise RequestError(refusals[0].check, refusals[0].message)
         return Plan(old, sign_edition(new, self.identity).after(base), changes, tuple(findings))
+
+    def _outdated(self, network: Network, old: NetworkMap, changes: Iterable[Change]) -> str | None:
+        number = old.revision
+        if network.revision is None:
+            return None
+        if network.revision != number:
+            return (
+                f"the file was edited from revision {network.revision}, and the map is at revision {number}"
+            )
+        current = f"{number}:{old.digest.hex()}"
+        won = f"which lost to another replica's {number}:{old.digest.hex()[:12]}"
+        if network.based_on and network.based_on.startswith(f"{number}:"):
+            mine = current.startswith(network.based_on)
+            return None if mine else f"the file was edited from revision {network.based_on}, {won}"
+        # It does not say which map had that number, so it is judged by whose side it takes.
+        for rival in self.rivals(old):
+            if _steps(changes) & _steps(diff_maps(old, rival)):
+                return f"the file seems to be edited from revision {number}:{rival.digest.hex()[:12]}, {won}"
+        return None
+
+
+def _steps(changes: Iterable[Change]) -> set[tuple[str, ...]]:
+    return {
+        (change.action, change.kind, change.name, detail)
+        for change in changes
+        for detail in (change.details if change.action == "change" else ("",))
+    }
 
 
 def rolled_back(current: NetworkMap, earlier: NetworkMap) -> Network:

@@ -71,13 +71,18 @@ class Etcd:
             if not page.get("more"):
                 return
 
-    async def swap(self, key: bytes, version: int, values: dict[bytes, bytes]) -> bool:
-        """Put all the values if `key` is still at `version`. If sent twice, it fails the second time."""
+    async def swap(
+        self, key: bytes, version: int, values: dict[bytes, bytes], stale: tuple[bytes, bytes] | None
+    ) -> bool:
+        """If `key` is still at `version`, put the values and delete the `stale` range. A repeat fails."""
+        steps = [{"request_put": {"key": _text(k), "value": _text(v)}} for k, v in values.items()]
+        if stale:
+            steps.append({"request_delete_range": {"key": _text(stale[0]), "range_end": _text(stale[1])}})
         transaction = {
             "compare": [
                 {"key": _text(key), "target": "MOD", "result": "EQUAL", "mod_revision": str(version)}
             ],
-            "success": [{"request_put": {"key": _text(k), "value": _text(v)}} for k, v in values.items()],
+            "success": steps,
         }
         return bool((await self._call("kv/txn", transaction)).get("succeeded"))
 

@@ -1,4 +1,4 @@
-"""Every revision that this replica has seen, in SQLite. A row is on the disk when `record` returns."""
+"""The revisions that this replica has seen, in SQLite. A row is on the disk when `record` returns."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from coordinator.lineage import ancestors_of, is_lost
+from coordinator.lineage import Ancestor, ancestors_of, descends, is_lost
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.netmap.model import NetworkMap
 from fcprouterd.protocol.flood.edition import MAX_MAP_SIZE, Edition, restore
@@ -70,6 +70,7 @@ class History:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self.keep: int | None = None  # of the greatest revisions, and as many lost ones
         self._lock = threading.Lock()
         with self._using():
             self._db = sqlite3.connect(path, check_same_thread=False, isolation_level=None)
@@ -99,7 +100,13 @@ class History:
                 "UPDATE revisions SET time = ?, origin = ?, note = ? WHERE digest = ? AND origin = 'flood'",
                 (time, origin, note, seal.digest),
             )
-            return self._judge(head)
+            lost = self._judge(head)
+            self._prune()
+            return lost
+
+    def prune(self) -> None:
+        with self._using():
+            self._prune()
 
     def entries(self, limit: int = -1) -> list[Entry]:
         return self._select(f"{_GREATEST_FIRST} LIMIT ?", limit)
@@ -110,12 +117,28 @@ class History:
     def lost(self) -> list[Entry]:
         return self._select(f"WHERE lost_to IS NOT NULL {_GREATEST_FIRST}")
 
+    def rivals(self, netmap: NetworkMap) -> list[NetworkMap]:
+        others = [entry for entry in self.numbered(netmap.revision) if entry.digest != netmap.digest]
+        return [self.edition(entry).netmap for entry in others]
+
+    def led_to(self, head: NetworkMap, entry: Entry) -> bool | None:
+        """Whether `head` was made from it. None if the revisions between them are not here."""
+
+        def find(tip: Ancestor) -> NetworkMap | None:
+            entries = (e for e in self.numbered(tip.revision) if e.digest.startswith(tip.digest))
+            return next((self.edition(entry).netmap for entry in entries), None)
+
+        verdict = descends(head, entry.revision, entry.author, entry.digest, find)
+        return False if verdict is None and entry.lost_to else verdict
+
     def edition(self, entry: Entry) -> Edition:
         with self._using():
             query = "SELECT statement, body FROM revisions WHERE digest = ?"
-            statement, body = self._db.execute(query, (entry.digest,)).fetchone()
+            row = self._db.execute(query, (entry.digest,)).fetchone()
+        if row is None:
+            raise StoreError(f"revision {entry.revision} has just left the history; see `fcpctl map history`")
         try:
-            return restore(statement, inflate(body))
+            return restore(row[0], inflate(row[1]))
         except (FloodError, TypeError) as error:
             raise StoreError(
                 f"revision {entry.revision} in {self.path} is damaged ({error}); {_CURE}"
@@ -154,6 +177,11 @@ class History:
                 )
                 newly_lost += [entry] if lost else []
         return newly_lost
+
+    def _prune(self) -> None:
+        for kind in ("lost_to IS NULL", "lost_to IS NOT NULL") if self.keep else ():
+            oldest = f"SELECT digest FROM revisions WHERE {kind} {_GREATEST_FIRST} LIMIT -1 OFFSET ?"
+            self._db.execute(f"DELETE FROM revisions WHERE digest IN ({oldest})", (self.keep,))
 
     def _select(self, rest: str, *values: int) -> list[Entry]:
         with self._using():

@@ -6,13 +6,14 @@ one descends. It tells a replica whether what it published is part of the map th
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from msgspec import msgpack, structs
 
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.netmap.keys import encode_key
-from fcprouterd.netmap.model import Extension, NetworkMap
+from fcprouterd.netmap.model import ANCESTORS, INHERITED_NO_NOTICES, Extension, NetworkMap
 from fcprouterd.protocol.flood import trust
 from fcprouterd.protocol.flood.messages import MAX_VOUCHERS
 from fcprouterd.protocol.flood.trust import Identity
@@ -31,7 +32,7 @@ _ANCESTORS = msgpack.Decoder(tuple[Ancestor, ...])
 
 
 def ancestors_of(netmap: NetworkMap) -> dict[int, Ancestor]:
-    return {ancestor.author: ancestor for ancestor in trust.extension(netmap, trust.ANCESTORS, _ANCESTORS)}
+    return {tip.author: tip for tip in trust.extension(netmap, ANCESTORS, _ANCESTORS) if tip.author}
 
 
 def is_lost(
@@ -44,6 +45,27 @@ def is_lost(
     if not tips or (tip and revision < tip.revision):
         return None
     return tip != Ancestor(author, revision, digest[:SHORT_DIGEST])
+
+
+def descends(
+    head: NetworkMap, revision: int, author: int, digest: bytes, find: Callable[[Ancestor], NetworkMap | None]
+) -> bool | None:
+    """Whether `head` was made from that revision. None if the ancestors that `find` has do not say."""
+    while (lost := is_lost(revision, author, digest, head, tips := ancestors_of(head))) is None:
+        later = sorted(
+            (tip for tip in tips.values() if tip.revision >= revision), key=lambda tip: tip.revision
+        )
+        if all(tip.author == author for tip in later):
+            return True  # nobody else has published since, so there was nothing to lose to
+        if (nearer := next(filter(None, map(find, later)), None)) is None:
+            return None
+        head = nearer
+    return not lost
+
+
+def first(draft: NetworkMap) -> NetworkMap:
+    """Revision 1, alike on every replica."""
+    return _extended(draft, {}, [])
 
 
 def stamp(draft: NetworkMap, previous: NetworkMap | None, identity: Identity) -> NetworkMap:
@@ -78,11 +100,12 @@ def stamp(draft: NetworkMap, previous: NetworkMap | None, identity: Identity) ->
     tips = ancestors_of(previous)
     if previous.revision:
         tips[previous.author] = Ancestor(previous.author, previous.revision, previous.digest[:SHORT_DIGEST])
-    values: dict[int, object] = {
-        trust.WITHDRAWN: withdrawn,
-        trust.VOUCHERS: vouchers[-MAX_VOUCHERS:],
-        trust.ANCESTORS: sorted(tips.values()),
-    }
+    values: dict[int, object] = {trust.WITHDRAWN: withdrawn, trust.VOUCHERS: vouchers[-MAX_VOUCHERS:]}
+    return _extended(draft, values, sorted(tips.values()))
+
+
+def _extended(draft: NetworkMap, values: dict[int, object], tips: list[Ancestor]) -> NetworkMap:
+    values = {**values, ANCESTORS: tips if draft.notices else [INHERITED_NO_NOTICES, *tips]}
     extensions = [
         Extension(number, False, msgpack.encode(value)) for number, value in values.items() if value
     ]

@@ -96,6 +96,13 @@ class Publisher:
             self._to_record.clear()
             await self.settle()
 
+    async def bound(self, keep: int | None) -> None:
+        self.history.keep = keep
+        try:
+            await in_thread(self.history.prune)
+        except StoreError as error:  # the next revision tries again
+            log.warning("history_not_pruned", error=str(error))
+
     async def follow(self) -> None:
         """Take each revision that other replicas put into etcd."""
         assert self.shared is not None
@@ -164,7 +171,7 @@ class Publisher:
             self._hold(record.edition)
             return True
         try:
-            if not await self.shared.append(record, head_version):
+            if not await self.shared.append(record, head_version, self.history.keep):
                 return False
         except FcpError as error:
             cure = "see `fcpctl map history` once etcd works, to learn whether it took the revision"

@@ -20,6 +20,7 @@ from coordinator.publisher import RETRY_SECONDS, Publisher
 from coordinator.requests import MAX_LINE, Requests, summary
 from coordinator.shared import SharedLog
 from coordinator.survey import Survey
+from coordinator.withdrawal import Withdrawal
 from fcprouterd import __version__
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.netmap.keys import decode_key, encode_key
@@ -27,7 +28,7 @@ from fcprouterd.netmap.network import Network
 from fcprouterd.protocol.flood.gossip import Voice
 from fcprouterd.protocol.flood.messages import Hello
 from fcprouterd.protocol.flood.node import Node
-from fcprouterd.protocol.flood.outputs import Adopted, Answered
+from fcprouterd.protocol.flood.outputs import Adopted, Answered, Dismissed
 from fcprouterd.protocol.flood.replicas import Schedule
 from fcprouterd.protocol.flood.trust import Identity
 from fcprouterd.service import logs, notify
@@ -38,6 +39,7 @@ from fcprouterd.service.statelock import locked_state
 from fcprouterd.service.threads import in_thread
 
 DATABASE = "history.sqlite"
+WITHDRAWN = "withdrawn"
 _FIXED = {"private": "key", "rank": "rank", "state": "state", "socket": "socket", "etcd": "etcd"}
 
 log = logs.Log("coordinator")
@@ -87,8 +89,10 @@ class Replica:
         self._exit.push_async_callback(self._driver.close)
         self._publisher = Publisher(self._driver, history, self._open_shared())
         self._survey = Survey(self._driver)
+        self._withdrawal = Withdrawal(config.state / WITHDRAWN, identity.public, self._driver.connected)
         self._exit.push_async_callback(self._stop_tasks)
         await self._publisher.restore()
+        await self._publisher.bound(config.history)
         if self._node.held is None:
             self._seed = await in_thread(config.read_seed)
         self._configure()
@@ -96,12 +100,12 @@ class Replica:
             await self._publish_seed()
         else:
             self.tasks += map(asyncio.create_task, (self._publisher.follow(), self._seed_through_etcd()))
-        self.tasks += map(asyncio.create_task, (self._publisher.keep_recording(), self._keep_dialling()))
+        self.tasks += map(asyncio.create_task, (self._publisher.keep_recording(), self._do_chores()))
         self._server = ControlServer(config.socket, config.access, max_line=MAX_LINE)
-        editor = edits.Editor(identity, config.rank)
-        Requests(self._node, self._publisher, self._survey, editor, self._driver.connected).serve_on(
-            self._server
-        )
+        editor = edits.Editor(identity, config.rank, history.rivals)
+        connected = self._driver.connected
+        requests = Requests(self._node, self._publisher, self._survey, editor, connected, self._withdrawal)
+        requests.serve_on(self._server)
         self._server.add("status", lambda _: self.status())
         self._server.add("reload", lambda _: self.reload(), admin=True)
         await self._server.start()
@@ -129,6 +133,7 @@ class Replica:
             "pid": os.getpid(),
             "rank": self.config.rank,
             "public_key": encode_key(self._identity.public),
+            "withdrawn": self._withdrawal.holds() or self._identity.public in self._node.trust.withdrawn,
             "network": held and held.netmap.name,
             "map": held and summary(held.netmap),
             "store": "etcd" if publisher.shared else "sqlite",
@@ -183,6 +188,8 @@ class Replica:
             notify.status(f"revision {news.edition.netmap.revision}")
         elif isinstance(news, Answered):
             self._survey.answered(news.report)
+        elif isinstance(news, Dismissed):
+            self._withdrawal.told()
 
     def _follow(self) -> None:
         held = self._node.held
@@ -195,10 +202,13 @@ class Replica:
             self._dialled = targets
             self._driver.dial(targets)
 
-    async def _keep_dialling(self) -> None:
+    async def _do_chores(self) -> None:
         while True:
             await asyncio.sleep(TICK)
             self._dial()
+            self._withdrawal.review()
+            if self.config.history != self._publisher.history.keep:  # after a reload
+                await self._publisher.bound(self.config.history)
 
     async def _stop_tasks(self) -> None:
         for task in self.tasks:

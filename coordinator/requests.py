@@ -10,13 +10,15 @@ from msgspec import Meta, structs
 
 from coordinator import edits
 from coordinator.edits import Editor, Plan, Terms
+from coordinator.history import Entry
 from coordinator.proposal import Weights, propose
 from coordinator.publisher import Publisher
 from coordinator.survey import Survey
+from coordinator.withdrawal import CURE, Withdrawal
 from fcprouterd.netmap.build import network_of
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.netmap.model import MAX_REVISION, NetworkMap
-from fcprouterd.netmap.netfile import dump_network, network_to_json, parse_network
+from fcprouterd.netmap.netfile import based_on, dump_network, network_to_json, parse_network
 from fcprouterd.netmap.network import Network
 from fcprouterd.netmap.text import MAX_FILE_SIZE
 from fcprouterd.protocol.flood.edition import Edition
@@ -78,16 +80,27 @@ def summary(netmap: NetworkMap) -> dict[str, Any]:
     return {"revision": netmap.revision, "digest": netmap.digest.hex(), "author": netmap.author}
 
 
-def _as_file(network: Network) -> dict[str, Any]:
-    return {"text": dump_network(network), "file": network_to_json(network)}
+def _edited_from(netmap: NetworkMap, network: Network) -> Network:
+    base = based_on(netmap.revision, netmap.digest.hex())
+    return structs.replace(network, revision=netmap.revision, based_on=base)
+
+
+def _as_file(netmap: NetworkMap, network: Network) -> dict[str, Any]:
+    return {"text": dump_network(_edited_from(netmap, network)), "file": network_to_json(network)}
 
 
 class Requests:
     def __init__(
-        self, node: Node, publisher: Publisher, survey: Survey, editor: Editor, connected: Callable[[], Sized]
+        self,
+        node: Node,
+        publisher: Publisher,
+        survey: Survey,
+        editor: Editor,
+        connected: Callable[[], Sized],
+        withdrawal: Withdrawal,
     ) -> None:
         self._node, self._publisher, self._survey = node, publisher, survey
-        self._editor, self._connected = editor, connected
+        self._editor, self._connected, self._withdrawal = editor, connected, withdrawal
 
     def serve_on(self, server: ControlServer) -> None:
         server.add("map", self.show, Show)
@@ -101,7 +114,7 @@ class Requests:
 
     async def show(self, request: Show) -> dict[str, Any]:
         netmap = await self._find(request.revision, request.digest)
-        file = await in_thread(lambda: _as_file(network_of(netmap)))
+        file = await in_thread(lambda: _as_file(netmap, network_of(netmap)))
         return {"network": netmap.name, **summary(netmap), **file}
 
     async def history(self, request: Limit) -> list[dict[str, Any]]:
@@ -127,7 +140,8 @@ class Requests:
         weights = Weights(request.unit_ms, request.loss_ms, request.threshold)
         network, links = await in_thread(propose, netmap, reports, weights)
         silent = sorted(netmap.router_by_name.keys() - reports.keys())
-        return {**summary(netmap), "links": links, "silent": silent, **await in_thread(_as_file, network)}
+        file = await in_thread(_as_file, netmap, network)
+        return {**summary(netmap), "links": links, "silent": silent, **file}
 
     async def apply(self, request: Apply) -> dict[str, Any]:
         network = await in_thread(parse_network, request.network, request.source, need_keys=True)
@@ -137,12 +151,15 @@ class Requests:
         current = _need(self._node.held)
         if request.revision is None and current.revision == 1:
             raise FcpError("the map is at revision 1, so there is nothing to go back to")
-        earlier = await self._find(request.revision or current.revision - 1, request.digest)
+        number = request.revision or current.revision - 1
+        earlier = await (
+            self._find(number, request.digest) if request.digest else self._ancestor(current, number)
+        )
 
         def network(base: Edition | None) -> Network:
             network = edits.rolled_back(_need(base), earlier)
             # "The one before" means something else once another edit has got in.
-            return network if request.revision else structs.replace(network, revision=current.revision)
+            return network if request.revision else _edited_from(current, network)
 
         return await self._edit(request, network, f"rollback to revision {earlier.revision}")
 
@@ -157,6 +174,10 @@ class Requests:
     async def _edit(
         self, request: Edit, network: Callable[[Edition | None], Network], note: str
     ) -> dict[str, Any]:
+        if self._withdrawal.holds():
+            raise RequestError(
+                "withdrawn", f"the routers say that this replica's key has been withdrawn; {CURE}"
+            )
         terms = Terms(request.force, request.dry_run, request.if_changed)
 
         def edit(base: Edition | None) -> Plan:
@@ -175,9 +196,27 @@ class Requests:
             "routers_connected": len(self._connected()),
         }
 
+    async def _ancestor(self, current: NetworkMap, revision: int) -> NetworkMap:
+        """The revision of that number which led to the current one, and never one that lost to it."""
+        history, entries = self._publisher.history, await self._entries(revision, "")
+        verdicts = [await in_thread(history.led_to, current, entry) for entry in entries]
+        if True in verdicts:
+            return (await in_thread(history.edition, entries[verdicts.index(True)])).netmap
+        name = f"{revision}:{entries[0].digest.hex()[:12]}"
+        fate = "lost" if verdicts[0] is False else "may have lost"
+        raise RequestError(
+            "not_found",
+            f"this replica's revision {name} {fate} to another replica's; roll back on a replica that has "
+            f"the one that won, or, if `fcpctl map diff {name}` shows what you mean, give {name}",
+        )
+
     async def _find(self, revision: int | None, digest: str) -> NetworkMap:
         if revision is None:
             return _need(self._node.held)
+        entry = min(await self._entries(revision, digest), key=lambda entry: entry.lost_to is not None)
+        return (await in_thread(self._publisher.history.edition, entry)).netmap
+
+    async def _entries(self, revision: int, digest: str) -> list[Entry]:
         await self._publisher.settle()
         history = self._publisher.history
         entries = [
@@ -186,8 +225,7 @@ class Requests:
         if not entries:
             which = f"{revision}:{digest}" if digest else revision
             raise RequestError("not_found", f"this replica has no revision {which}; see `fcpctl map history`")
-        entry = min(entries, key=lambda entry: entry.lost_to is not None)
-        return (await in_thread(history.edition, entry)).netmap
+        return entries
 
 
 def _need(held: Edition | None) -> NetworkMap:

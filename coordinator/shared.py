@@ -68,11 +68,13 @@ class SharedLog:
     async def read(self, key: bytes, trust: Trust) -> Record:
         return await in_thread(decode_record, (await self.etcd.get(key)).data, trust)
 
-    async def append(self, record: Record, head_version: int) -> bool:
-        """False if another replica came first."""
+    async def append(self, record: Record, head_version: int, keep: int | None) -> bool:
+        """False if another replica came first. All but the last `keep` revisions are deleted."""
         key = self.key(record.edition.seal.revision, record.edition.seal.digest)
         values = {self._head: key, key: await in_thread(encode_record, record)}
+        oldest = record.edition.seal.revision - keep + 1 if keep else 0
+        stale = (self._folder, self.key(oldest, b"")) if oldest > 1 else None
         # A member may commit and die before it answers; the next then finds the head moved, by us.
-        return await self.etcd.swap(self._head, head_version, values) or bool(
+        return await self.etcd.swap(self._head, head_version, values, stale) or bool(
             (await self.etcd.get(key)).version
         )

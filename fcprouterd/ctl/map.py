@@ -181,7 +181,7 @@ def _rehearse(file: str) -> Any:
     except NoCoordinator:
         return None
     except Refused as refusal:
-        if refusal.code not in ("denied", "unknown_request"):
+        if refusal.code not in ("denied", "unknown_request", "withdrawn"):
             raise
         return None
 

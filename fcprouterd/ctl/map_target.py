@@ -11,6 +11,7 @@ import msgspec
 
 from fcprouterd.ctl.client import COORDINATOR_SOCKET, ROUTER_SOCKET, Refused, Unreachable, request
 from fcprouterd.netmap.errors import FcpError, quote
+from fcprouterd.netmap.netfile import based_on
 from fcprouterd.netmap.network import Network
 
 TIMEOUT = 300.0  # a file of the largest size takes a while to read
@@ -57,7 +58,8 @@ def revision_arguments(text: str | None) -> dict[str, Any]:
 
 def fetch_network(revision: str | None) -> Network:
     shown = ask_coordinator("show", **revision_arguments(revision)) if revision else _current()
-    return msgspec.convert(shown["file"], Network)
+    base = based_on(shown["revision"], shown["digest"])
+    return msgspec.convert(shown["file"] | {"based_on": base}, Network)
 
 
 def _current() -> Any:

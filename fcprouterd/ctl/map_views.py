@@ -157,7 +157,7 @@ def print_coordinator(status: Mapping[str, Any]) -> None:
     held, other = status["map"], status["other_replica"]
     print_fields([("coordinator", f"rank {status['rank']}")])
     fields = [
-        ("public key", status["public_key"]),
+        ("public key", status["public_key"] + " (withdrawn)" * status.get("withdrawn", False)),
         ("network", status["network"]),
         ("map", held and f"revision {held['revision']} ({held['digest'][:SHORT_DIGEST]})"),
         ("store", status["store"] + (f": {status['store_error']}" if status["store_error"] else "")),

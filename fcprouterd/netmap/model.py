@@ -42,6 +42,10 @@ class Extension(Struct, frozen=True, array_like=True):
 # A setting that came after format 1 is an extension, so that a map without it keeps its bytes and released
 # readers keep one with it. Types 1 to 3 are the coordinators' own.
 NO_NOTICES = Extension(4, False, b"")
+# A released replica leaves that out of its own revisions, but hands on every entry of their ancestors. So the
+# setting is also an entry there, by an author that does not exist.
+ANCESTORS = 3
+INHERITED_NO_NOTICES = (0, NO_NOTICES.type, b"")
 
 
 class Router(Struct, frozen=True, array_like=True, gc=False):
@@ -175,7 +179,11 @@ class NetworkMap(Struct, frozen=True, array_like=True, dict=True):
     @cached_property
     def notices(self) -> bool:
         """Whether an ingress learns of failures that last. Without, this is FCP as published."""
-        return all(extension.type != NO_NOTICES.type for extension in self.extensions)
+        values = {extension.type: extension.value for extension in self.extensions}
+        # The entries are sorted, so this one would be first, behind an array's header of one or three bytes.
+        ancestors, entry = values.get(ANCESTORS, b""), msgpack.encode(INHERITED_NO_NOTICES)
+        inherited = ancestors.startswith(entry, 3 if ancestors.startswith(b"\xdc") else 1)
+        return NO_NOTICES.type not in values and not inherited
 
     @cached_property
     def order(self) -> Order:

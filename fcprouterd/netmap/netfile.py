@@ -18,6 +18,8 @@ from fcprouterd.netmap.validate import NetworkError, validate_network
 from fcprouterd.netmap.yamlfile import Document, parse_document
 from fcprouterd.netmap.yamltree import Fields, Scalar
 
+# It is written as a comment, since a released reader refuses a field that it does not know.
+_BASED_ON = re.compile(r"^# based_on: ([0-9]{1,10}:[0-9a-f]{1,64})[ \t\r]*$", re.MULTILINE)
 _DEFAULTS: dict[str, object] = {"mode": "hop-by-hop", "mtu": DEFAULT_MTU}
 _POLICY_DEFAULTS: dict[str, object] = {"minimize": "cost"}
 _ORDER = (
@@ -54,6 +56,8 @@ def parse_network(text: str, source: str = "network", *, need_keys: bool = False
     document = parse_document(unicodedata.normalize("NFC", text), source)
     _check_version(document)
     network = document.convert(Network)
+    if network.based_on is None and (comment := _BASED_ON.search(text)):
+        network.based_on = comment[1]
     try:
         validate_network(network, need_keys=need_keys)
     except NetworkError as fault:
@@ -74,6 +78,11 @@ def _check_version(document: Document) -> None:
             f"this is a version {version.text} file, and this release reads version {FILE_VERSION}; upgrade"
         )
         raise document.error(("version",), cause)
+
+
+def based_on(revision: int, digest: str) -> str:
+    """How a file names the map that it shows."""
+    return f"{revision}:{digest[:16]}"
 
 
 def network_to_json(network: Network) -> dict[str, Any]:
@@ -106,6 +115,8 @@ def dump_network(network: Network) -> str:
             lines += [f"{name}:", *(f"  - {flow(item)}" for item in value)]
         else:
             lines.append(f"{name}: {flow(value)}")
+        if name == "revision" and network.based_on:
+            lines.append(f"# based_on: {network.based_on}")
     return "\n".join(lines) + "\n"
 
 

@@ -97,3 +97,4 @@ class Network(Spec):
     exits: list[ExitSpec] = []
     policies: list[PolicySpec] = []
     notices: bool = True
+    based_on: str | None = None  # REVISION:DIGEST, which tells apart revisions with one number

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Hashable
 from typing import TypeVar
 
@@ -95,6 +96,8 @@ class _Rules:
         _within(("mtu",), "the mtu", network.mtu, model.MIN_MTU, model.MAX_MTU)
         if network.revision is not None:
             _within(("revision",), "the revision", network.revision, 0, model.MAX_REVISION)
+        if network.based_on is not None and not re.fullmatch("[0-9]{1,10}:[0-9a-f]{1,64}", network.based_on):
+            raise NetworkError(("based_on",), "write a revision and the start of its digest, like 7:3fa2")
         if not network.routers:
             raise NetworkError(("routers",), "a network needs at least one router")
         for field, count, what, limit in (

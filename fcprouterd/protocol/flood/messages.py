@@ -98,7 +98,11 @@ class Answer(Struct, frozen=True, array_like=True):
     report: bytes
 
 
-Message = Hello | Offer | Have | Want | Transfer | Chunk | Announce | Answer
+class Withdrawn(Struct, frozen=True, array_like=True):
+    """To a replica whose key the sender's map withdraws. It is all that such a replica is told."""
+
+
+Message = Hello | Offer | Have | Want | Transfer | Chunk | Announce | Answer | Withdrawn
 
 _TYPES: dict[int, type[Message]] = {
     1: Hello,
@@ -109,6 +113,7 @@ _TYPES: dict[int, type[Message]] = {
     6: Chunk,
     7: Announce,
     8: Answer,
+    129: Withdrawn,
 }
 _PREFIXES = {kind: bytes([number]) for number, kind in _TYPES.items()}
 _DECODERS = {number: msgpack.Decoder(kind) for number, kind in _TYPES.items()}
@@ -122,7 +127,7 @@ def encode_message(message: Message) -> bytes:
 
 def decode_message(data: bytes) -> Message | None:
     """None for a message to skip. Raises nothing but FloodError, whatever the bytes."""
-    if data and data[0] >= SKIP_IF_UNKNOWN:
+    if data and data[0] >= SKIP_IF_UNKNOWN and data[0] not in _DECODERS:
         return None
     if not data or data[0] not in _DECODERS:
         raise FloodError("flood_malformed", "a message of an unknown type")

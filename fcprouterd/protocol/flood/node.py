@@ -29,7 +29,7 @@ from fcprouterd.protocol.flood.edition import (
 from fcprouterd.protocol.flood.fetch import Fetches
 from fcprouterd.protocol.flood.gossip import Gossip, Voice
 from fcprouterd.protocol.flood.messages import CHUNK_SIZE, Credential, FloodError, Message, Offer
-from fcprouterd.protocol.flood.outputs import Adopted, Close, Output, Refused
+from fcprouterd.protocol.flood.outputs import Adopted, Close, Dismissed, Output, Refused
 from fcprouterd.protocol.flood.peers import Peer, Peers
 from fcprouterd.protocol.flood.trust import Trust, proven_signer, vouchers_of
 
@@ -76,6 +76,7 @@ class Node:
             if twin.dialled == dialled:
                 self._close(twin)
         self.peers.add(peer)
+        self._dismiss(peer)
         self._judge(peer)
         strangers = [other for other in self.peers if not other.member]
         if len(strangers) > MAX_STRANGERS:
@@ -155,6 +156,11 @@ class Node:
                     self._adopt(held._replace(seal=seal))
             case messages.Answer() if peer.member:
                 self.gossip.answered(peer.key, message, len(self._router_keys), now)
+            case messages.Withdrawn() if peer.member and self._voice:
+                self._refuse(
+                    peer, FloodError("flood_stranger", "it says that this replica's key has been withdrawn")
+                )
+                self.peers.outputs.append(Dismissed(peer.id))
             case messages.Hello():
                 raise FloodError("flood_unexpected", "a second hello")
 
@@ -241,6 +247,7 @@ class Node:
         self.trust = Trust.of(self._configured, self.held.netmap if self.held else None)
         self.gossip.keep_only(self.trust)
         for peer in self.peers:
+            self._dismiss(peer)
             if peer.member and not self._belongs(peer):
                 self._close(peer, hand_over=False)
         for peer in self.peers:
@@ -249,6 +256,10 @@ class Node:
 
     def _belongs(self, peer: Peer) -> bool:
         return peer.key in self._router_keys or peer.key in self._entrances or peer.signer in self.trust.keys
+
+    def _dismiss(self, peer: Peer) -> None:
+        if peer.signer in self.trust.withdrawn:
+            self.peers.send(peer, messages.Withdrawn())
 
     def _judge(self, peer: Peer) -> None:
         if not peer.member and self._belongs(peer):

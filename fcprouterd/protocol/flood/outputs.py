@@ -46,4 +46,10 @@ class Answered(NamedTuple):
     report: bytes
 
 
-Output = Send | Close | Refused | Load | Adopted | Surveyed | Answered
+class Dismissed(NamedTuple):
+    """A router says that this replica's key has been withdrawn. The node has closed its stream."""
+
+    peer: int
+
+
+Output = Send | Close | Refused | Load | Adopted | Surveyed | Answered | Dismissed

@@ -22,10 +22,9 @@ from fcprouterd.netmap.model import NetworkMap
 from fcprouterd.protocol.flood.messages import MALFORMED, Credential, Key, Voucher, Vouchers
 from fcprouterd.protocol.wire.noise import KeyPair
 
-# Types of the map's extensions.
+# Types of the map's extensions. The model has the others.
 WITHDRAWN = 1
 VOUCHERS = 2
-ANCESTORS = 3
 
 _VOUCHER = b"fcp voucher 1\0"
 _CREDENTIAL = b"fcp flood identity 1\0"

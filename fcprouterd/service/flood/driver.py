@@ -11,7 +11,16 @@ from typing import Any
 from fcprouterd.protocol.flood.edition import Edition, Load, unpack
 from fcprouterd.protocol.flood.messages import FloodError, Hello, Message
 from fcprouterd.protocol.flood.node import Node
-from fcprouterd.protocol.flood.outputs import Adopted, Answered, Close, Output, Refused, Send, Surveyed
+from fcprouterd.protocol.flood.outputs import (
+    Adopted,
+    Answered,
+    Close,
+    Dismissed,
+    Output,
+    Refused,
+    Send,
+    Surveyed,
+)
 from fcprouterd.protocol.wire.noise import KeyPair
 from fcprouterd.service.flood.connection import Connection
 from fcprouterd.service.flood.dialler import Dialler, Target
@@ -21,7 +30,7 @@ from fcprouterd.service.threads import in_thread
 
 log = Log("flood")
 
-News = Adopted | Surveyed | Answered
+News = Adopted | Surveyed | Answered | Dismissed
 
 
 class Driver:
@@ -156,6 +165,7 @@ class Driver:
                     self._drop("report_refused")
         elif isinstance(output, Close):
             if connection := self._connections.pop(output.peer, None):
+                connection.write()  # a last word, as far as the kernel takes it at once
                 connection.close()
         elif isinstance(output, Refused):
             self.refused(self._connections.get(output.peer), output.reason, output.detail)
