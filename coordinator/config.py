@@ -95,6 +95,8 @@ class EtcdConfig(NamedTuple):
     def tls(self) -> ssl.SSLContext:
         try:
             context = ssl.create_default_context(cafile=self.ca)
+            # Python 3.13 turned on strict X.509 and partial chains. What either default took is taken.
+            context.verify_flags = ssl.VERIFY_X509_TRUSTED_FIRST | ssl.VERIFY_X509_PARTIAL_CHAIN
             if self.cert:
                 context.load_cert_chain(self.cert, self.key, password="")
         except OSError as error:

@@ -41,7 +41,11 @@ def _text(data: bytes) -> str:
 
 
 class Etcd:
-    """Each call goes to the member that last answered, then to the others in turn."""
+    """Each call goes to the member that last answered, then to the others in turn.
+
+    Any fault ends a member's token. etcd has many ways to refuse a dead one, and after a restore from a
+    snapshot it does not answer at all.
+    """
 
     def __init__(self, config: EtcdConfig) -> None:
         self._members = list(config.endpoints)
@@ -108,10 +112,12 @@ class Etcd:
                 try:
                     answer = await self._ask(member, path, request)
                 except _Declined:
-                    if not had_token or member in self._tokens:
+                    if not had_token:
                         raise
-                    answer = await self._ask(member, path, request)  # the token had expired
+                    self._tokens.pop(member, None)
+                    answer = await self._ask(member, path, request)
             except _FAULTS as error:
+                self._tokens.pop(member, None)
                 faults.append(f"{member}: {str(error)[:200] or 'no answer in time'}")
             else:
                 self._members.sort(key=lambda other: other != member)
@@ -140,8 +146,6 @@ class Etcd:
             f"{member}/v3/{path}", json=request, headers=headers, timeout=timeout, allow_redirects=False
         ) as response:
             if response.status != 200:
-                if response.status == 401:
-                    self._tokens.pop(member, None)
                 raise _Declined(_cause(await response.content.read(4096), response.status))
             yield response
 
@@ -150,4 +154,6 @@ def _cause(body: bytes, status: int) -> str:
     try:
         return str(json.loads(body)["message"])
     except (ValueError, KeyError, TypeError):
+        if status == 404:
+            return "HTTP 404: not a client port, or its JSON gateway is off; set `enable-grpc-gateway: true`"
         return f"HTTP {status} {body[:200].decode(errors='replace').strip()}"

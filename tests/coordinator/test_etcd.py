@@ -5,12 +5,16 @@ import base64
 import contextlib
 import json
 import secrets
+import ssl
 
 import pytest
+from cryptography.hazmat.primitives import serialization
 
+from coordinator.config import EtcdConfig
+from coordinator.etcd import Etcd, EtcdError
 from fcprouterd.ctl.client import Refused
 from fcprouterd.netmap.keys import encode_key
-from tests.coordinator.cluster import Cluster
+from tests.coordinator.cluster import Cluster, certify
 from tests.coordinator.rig import eventually
 from tests.coordinator.test_formats import COORDINATOR
 from tests.support import FIXTURES
@@ -174,9 +178,8 @@ async def test_after_etcd_has_lost_its_data_the_revisions_go_on_counting(rig, cl
 
 
 async def test_version_1_of_the_layout_reads_as_it_always_did(rig, cluster, monkeypatch):
-    monkeypatch.setattr(
-        "fcprouterd.service.flood.standins.AUTOMATIC", 0
-    )  # the frozen map's routers are not to be dialled
+    # The frozen map's routers are not to be dialled.
+    monkeypatch.setattr("fcprouterd.service.flood.standins.AUTOMATIC", 0)
     for key, value in json.loads((FIXTURES / "v1" / "etcd.json").read_text()).items():
         cluster.call("kv/put", {"key": text(key), "value": value})
     signer = encode_key(COORDINATOR.public)
@@ -190,13 +193,8 @@ async def test_version_1_of_the_layout_reads_as_it_always_did(rig, cluster, monk
 
 
 async def test_a_login_is_used_and_renewed(rig, cluster, store):
-    def login():
-        return cluster.call("auth/authenticate", {"name": "root", "password": "sesame"})["token"]
-
-    cluster.call("auth/user/add", {"name": "root", "password": "sesame"})
-    cluster.call("auth/role/add", {"name": "root"})
-    cluster.call("auth/user/grant", {"user": "root", "role": "root"})
-    cluster.call("auth/enable", {})
+    login = cluster.log_in
+    cluster.require_login()
     try:
         for rank, password in ((1, "sesame\r\n"), (2, "wrong")):
             (secret := rig.folder / f"password{rank}").write_text(password)
@@ -211,3 +209,90 @@ async def test_a_login_is_used_and_renewed(rig, cluster, store):
         assert (await rig.apply(cost=2))["revision"] == 2
     finally:
         cluster.call("auth/disable", {}, token=login())
+
+
+async def test_a_bound_on_the_history_holds_in_etcd_too(rig, cluster, store):
+    await rig.start_replica(**store, history=2)
+    await rig.replica_has(1, 1)
+    for cost in (2, 3, 4):
+        await rig.apply(cost)
+    await rig.start_replica(2, seed=False, **store)
+    await rig.replica_has(2, 4)
+    assert [entry["revision"] for entry in await rig.ask("history", 2)] == [4, 3]
+
+
+@contextlib.asynccontextmanager
+async def client(cluster, ca="ca.pem", login=None):
+    files = (cluster.folder / name for name in (ca, "client.pem", "client.key"))
+    etcd = Etcd(EtcdConfig(tuple(cluster.urls), "/", *files, login))
+    try:
+        yield etcd
+    finally:
+        await etcd.close()
+
+
+@contextlib.contextmanager
+def single(folder, **flags):
+    with contextlib.closing(
+        Cluster(folder, 1, **{"heartbeat-interval": 10, "election-timeout": 100}, **flags)
+    ) as cluster:
+        cluster.start()
+        yield cluster
+
+
+@pytest.mark.parametrize("ca", ["ca.pem", "intermediate.pem"])
+@pytest.mark.parametrize(
+    "defaults", [0, ssl.VERIFY_X509_STRICT | ssl.VERIFY_X509_PARTIAL_CHAIN], ids=["3.11", "3.13"]
+)
+async def test_certificates_are_judged_alike_under_the_defaults_of_each_python(
+    cluster, monkeypatch, defaults, ca
+):
+    def context(make=ssl.create_default_context, **arguments):
+        made = make(**arguments)
+        made.verify_flags = ssl.VERIFY_X509_TRUSTED_FIRST | defaults
+        return made
+
+    monkeypatch.setattr(ssl, "create_default_context", context)
+    async with client(cluster, ca) as etcd:
+        assert (await etcd.get(b"absent")).version == 0
+
+
+@pytest.mark.needs("etcdctl", "etcd-client")
+async def test_a_token_from_before_a_restore_is_given_up(tmp_path, monkeypatch):
+    """etcd does not refuse it, but waits for its log to reach the place that the token names."""
+    monkeypatch.setattr("coordinator.etcd.CALL_SECONDS", 1.0)
+
+    async def stored():
+        with contextlib.suppress(EtcdError):
+            return (await etcd.get(b"key")).data == b"value"
+
+    with single(tmp_path) as cluster:
+        for _ in range(50):
+            cluster.call("kv/put", {"key": text("key"), "value": text("value")})
+        cluster.require_login()
+        async with client(cluster, login=("root", "sesame")) as etcd:
+            await eventually(stored)
+            await asyncio.to_thread(cluster.restore_from_its_own_snapshot)
+            await eventually(stored, "a new login", deadline=20)
+
+
+async def test_a_jwt_from_before_a_change_of_users_is_replaced_at_once(tmp_path):
+    public = certify(tmp_path, "jwt")[1].public_key()
+    (tmp_path / "jwt.pub").write_bytes(
+        public.public_bytes(serialization.Encoding.PEM, serialization.PublicFormat.SubjectPublicKeyInfo)
+    )
+    with single(
+        tmp_path, **{"auth-token": "jwt,pub-key=jwt.pub,priv-key=jwt.key,sign-method=ES256"}
+    ) as cluster:
+        cluster.require_login()
+        async with client(cluster, login=("root", "sesame")) as etcd:
+            assert await etcd.swap(b"key", 0, {b"key": b"value"}, None)
+            cluster.call("auth/user/add", {"name": "another", "password": "x"}, token=cluster.log_in())
+            assert (await etcd.get(b"key")).data == b"value"
+
+
+async def test_a_gateway_that_is_off_is_named(tmp_path):
+    with single(tmp_path, **{"enable-grpc-gateway": "false"}) as cluster:
+        async with client(cluster) as etcd:
+            with pytest.raises(EtcdError, match="`enable-grpc-gateway: true`"):
+                await etcd.get(b"key")
