@@ -37,10 +37,11 @@ def seeds():
         wire.Packet(_NAME, 1, 4, frame, flags=0xE0, failed=(4,), route=(5,)),
         wire.Packet(_NAME, 1, 3, frame, flags=0x60, policy=index.fingerprints["p"], waypoints=0),
         wire.Packet(_NAME, 1, 3, frozen["trace"], wire.TRACE, wire.GUESS, failed=(2, 3), scout=True),
+        wire.Packet(_NAME, 1, 3, frozen["trace"], wire.TRACE, 0x70, suspect=(3,) * 256, scout=True, waited=9),
         wire.Packet(_NAME, 1, 2, frozen["trace"], wire.TRACE, portable=tags, scout=True),
     ]
     # The traffic goes toward the neighbour, which may do as it likes with what it carries.
-    own, outcomes = (TUN, udp_frame("10.0.0.2", "10.0.0.1", b"x")), range(scouts.UNKNOWN + 1)
+    own, outcomes = (TUN, udp_frame("10.0.0.2", "10.0.0.1", b"x")), range(scouts.SEARCHING + 1)
     notices = [(NOTICE, index.node_tags[1] + bytes(8)), own, (WAIT, b"\0")]
     encoded = [wire.encode_header(packet) + packet.payload for packet in packets]
     labelled = [wire.encode_header(packets[2], 1, define) + frame for define in (True, False)]

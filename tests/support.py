@@ -44,8 +44,9 @@ def map_of(edges, revision=1, names=None, **fields):
     names = names or sorted({name for edge in edges for name in edge[:2]})
     ids = {name: number for number, name in enumerate(names, 1)}
     routers = tuple(
-        Router(n, name, key_of(name).public, f"10.0.0.{n}", f"fd00::{n:x}", prefixes=(f"10.{n}.0.0/16",))
+        Router(n, name, key_of(name).public, f"10.0.{n >> 8}.{n & 255}", f"fd00::{n:x}", prefixes=owned)
         for name, n in ids.items()
+        for owned in [(f"10.{n}.0.0/16",) * (n < 256)]
     )
     links = []
     for a, b, *rest in edges:

@@ -28,7 +28,7 @@ LIMITS = {
     "Metrics clients": [metrics.MAX_CLIENTS, metrics.CLIENT_SECONDS, metrics.MAX_REQUEST / K],
     "Reordering": [session.REPLAY_WINDOW],
     "A packet": [datagram.MAX_PIECES, packet.MAX_PAYLOAD, packet.MAX_EXTENSIONS],
-    "Its lists": [packet.MAX_FAILURES, packet.MAX_FAILURES, packet.MAX_ROUTE],
+    "Its lists": [packet.MAX_MORE_FAILURES, packet.MAX_MORE_FAILURES, packet.MAX_ROUTE],
     "Packets in pieces": [receiver.MAX_PARTIALS, receiver.MAX_PARTIAL_BYTES / M],
     "A hello": [datagram.MAX_MAPS, datagram.MAX_EXTENDED_GAPS, datagram.MAX_LABELS],
     "Labels": [labels.SLOTS],

@@ -12,7 +12,8 @@ local datagram = Proto("fcpr_link", "fcprouterd link")
 local KINDS = { "IP", "trace", "trace reply", "probe", "probe reply", "notice", "answer" }
 local IP, TRACE, TRACE_REPLY, PROBE, PROBE_REPLY, NOTICE, ANSWER = 1, 2, 3, 4, 5, 6, 7
 local ROUTE, ENDS, POLICY, SPARES, SCOUT, WAYPOINTS = 0x81, 0x82, 0x83, 0x04, 0x05, 0x06
-local OUTCOMES = { [0] = "through", "guessed", "reached", "waiting", "no path", "unknown" }
+local WAITED, MORE_FAILURES = 0x07, 0x88
+local OUTCOMES = { [0] = "through", "guessed", "reached", "waiting", "no path", "unknown", "searching" }
 local ROUTER_NAME, NEIGHBOUR_NAME, NODE_NAME, LINK_NAME, POLICY_NAME = 1, 2, 3, 4, 5
 local INITIATION, RESPONSE, TRANSPORT = 0x11, 0x12, 0x13
 local DATAGRAMS = { [INITIATION] = "initiation", [RESPONSE] = "response", [TRANSPORT] = "transport" }
@@ -58,6 +59,7 @@ local rows = {
     { "uint8", "policy.stage", "Waypoints visited" },
     { "none", "scout", "Scout" },
     { "uint8", "waypoints", "Leaves its policy after waypoints" },
+    { "uint16", "waited", "Milliseconds waited for silent links" },
     { "uint8", "extension", "Unknown extension", base.HEX },
     { "bytes", "extension.value", "Value" },
     { "none", "frame", "Frame" },
@@ -177,6 +179,13 @@ local function add_extension(tree, tvb, at, length, size, names, seen)
         tree:add(f.scout, whole)
     elseif kind == WAYPOINTS and length == 1 then
         tree:add(f.waypoints, tvb(value, 1))
+    elseif kind == WAITED and length == 2 then
+        tree:add(f.waited, tvb(value, 2))
+    elseif kind == MORE_FAILURES and length > 2 then
+        local failed, total = tvb(value, 2):uint(), (length - 2) / size
+        need((length - 2) % size == 0 and failed <= total)
+        add_links(tree, "failed", tvb, value + 2, failed, size, names)
+        add_links(tree, "suspect", tvb, value + 2 + failed * size, total - failed, size, names)
     else
         local item = tree:add(f.extension, tvb(at, 1))
         if length > 0 then item:add(f["extension.value"], tvb(value, length)) end

@@ -140,11 +140,12 @@ def _leased_path(router: Router, lease: Lease, tables: Tables, now: float) -> li
     packet.flags |= GUESS
     lease.write(packet)
     if lease.waypoints == 0:
-        packet.policy = b""
+        packet.policy, packet.route = b"", ()
         router.switch.leases.write_trace(packet)
     own = ((tables.index.link_ids.get(tag), link) for tag, link in router.links.items())
     packet.suspect += tuple(id for id, link in own if id is not None and link.condition != UP)
-    route = None if lease.holding else detours.choose(packet, tables, frozenset(), None, now)
+    shunned = detours.take_exit(packet, tables)
+    route = None if lease.holding else packet.route or detours.choose(packet, tables, shunned, None, now)
     return [] if route is None else list(map(tables.index.node_name, tables.index.visited(tables.id, route)))
 
 

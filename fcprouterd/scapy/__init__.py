@@ -16,10 +16,12 @@ from fcprouterd.scapy.packet import (
     FCP,
     FCPEnds,
     FCPExtension,
+    FCPMoreFailures,
     FCPPolicy,
     FCPRoute,
     FCPScout,
     FCPSpares,
+    FCPWaited,
     FCPWaypoints,
 )
 from fcprouterd.scapy.payloads import FCPAnswer, FCPFrame, FCPNotice, FCPProbe, FCPRun, FCPTrace
@@ -36,6 +38,7 @@ __all__ = [
     "FCPFrame",
     "FCPGap",
     "FCPHello",
+    "FCPMoreFailures",
     "FCPName",
     "FCPNotice",
     "FCPPiece",
@@ -46,5 +49,6 @@ __all__ = [
     "FCPScout",
     "FCPSpares",
     "FCPTrace",
+    "FCPWaited",
     "FCPWaypoints",
 ]

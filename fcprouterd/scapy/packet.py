@@ -115,15 +115,34 @@ class FCPWaypoints(_Extension):
     fields_desc = _extension(0x06, ByteField("waypoints", 0))
 
 
+class FCPWaited(_Extension):
+    name = "FCP waited"
+    fields_desc = _extension(0x07, ShortField("milliseconds", 0))
+
+
+class FCPMoreFailures(_Extension):
+    """The first `failed_count` links have failed, and the rest are suspect."""
+
+    name = "FCP more failures"
+    fields_desc = _extension(
+        0x88,
+        ShortField("failed_count", 0),
+        FieldListField("links", [], _LinkField(), length_from=lambda e: e.length - 2, max_count=1 << 15),
+    )
+
+
 def _next_extension(header: Packet, before: object, last: object, rest: bytes) -> type[Packet]:
     length = int.from_bytes(rest[1:3])
+    size = 8 if header.flags.PORTABLE else 2
     layer, fits = {
-        0x81: (FCPRoute, length % (8 if header.flags.PORTABLE else 2) == 0),
+        0x81: (FCPRoute, length % size == 0),
         0x82: (FCPEnds, length == 16),
         0x83: (FCPPolicy, length == 9),
         0x04: (FCPSpares, length % 16 == 0),
         0x05: (FCPScout, length == 0),
         0x06: (FCPWaypoints, length == 1),
+        0x07: (FCPWaited, length == 2),
+        0x88: (FCPMoreFailures, length > 2 and (length - 2) % size == 0),
     }.get(rest[0] if rest else 0, (FCPExtension, True))
     return layer if fits and 3 + length <= len(rest) else FCPExtension
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -22,6 +23,7 @@ class _GivenLink:
     _link: int
     _router: int
     peer_maps: tuple[bytes, ...]
+    last_wait: float = math.inf
 
     @property
     def condition(self) -> int:

@@ -76,6 +76,11 @@ def test_every_part_of_a_header_is_shown(tmp_path):
             "fcpr.egress": [NAMES.egress.hex()],
             "fcpr.map.revision": [],
         },
+        encoded(flags=wire.NOTICES, failed=(3,), suspect=tuple(range(256)), waited=210): {
+            "fcpr.failed.id": ["3"],
+            "fcpr.suspect.id": [str(link) for link in range(256)],
+            "fcpr.waited": ["210"],
+        },
         encoded(two, count=2): {"ipv6.dst": ["fd00::2", "fd00::3"]},
         encoded(policy=b"policy..", stage=1, spare_identifiers=bytes(32), unknown=b"\x7f\0\2hi"): {
             "fcpr.policy": [b"policy..".hex()],

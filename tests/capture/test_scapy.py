@@ -27,6 +27,7 @@ from fcprouterd.scapy import (
     FCPFrame,
     FCPGap,
     FCPHello,
+    FCPMoreFailures,
     FCPNotice,
     FCPPiece,
     FCPPolicy,
@@ -36,6 +37,7 @@ from fcprouterd.scapy import (
     FCPScout,
     FCPSpares,
     FCPTrace,
+    FCPWaited,
     FCPWaypoints,
 )
 from fcprouterd.sim.network import VirtualNetwork, udp_frame
@@ -66,7 +68,8 @@ def packets(draw):
     if draw(st.booleans()):
         packet.policy, packet.stage = draw(sized(8)), draw(numbers(8))
     packet.scout, packet.waypoints = draw(st.booleans()), draw(st.none() | numbers(8))
-    for kind, value in draw(some(st.tuples(st.integers(7, 0x7F), st.binary(max_size=9)), 2)):
+    packet.waited = draw(st.just(0) | numbers(16))
+    for kind, value in draw(some(st.tuples(st.integers(8, 0x7F), st.binary(max_size=9)), 2)):
         packet.unknown += bytes([kind, 0, len(value)]) + value
     if draw(st.booleans()):
         packet.portable = wire.Portable(
@@ -89,6 +92,8 @@ def built(packet, label):
         extensions.append(FCPScout())
     if packet.waypoints is not None:
         extensions.append(FCPWaypoints(waypoints=packet.waypoints))
+    if packet.waited:
+        extensions.append(FCPWaited(milliseconds=packet.waited))
     if spares := packet.spare_identifiers:
         extensions.append(FCPSpares(identifiers=[spares[at : at + 16] for at in range(0, len(spares), 16)]))
     rest = packet.unknown
@@ -120,6 +125,8 @@ def read(data):
     packet.scout = FCPScout in found
     if FCPWaypoints in found:
         packet.waypoints = found[FCPWaypoints].waypoints
+    if FCPWaited in found:
+        packet.waited = found[FCPWaited].milliseconds
     if FCPPolicy in found:
         packet.policy, packet.stage = found[FCPPolicy].fingerprint, found[FCPPolicy].stage
     lists = tuple(header.failed), tuple(header.suspect), tuple(found.get(FCPRoute, FCPRoute()).links)
@@ -139,6 +146,13 @@ def test_each_reads_the_others_packets(sample):
     assert read(encoded(*sample)) == sample
     assert wire.decode(bytes(built(*sample))) == sample
     assert bytes(built(*sample)) == encoded(*sample)
+
+
+def test_lists_that_have_outgrown_the_header():
+    ids = tuple(range(300))
+    packet = wire.Packet(bytes(8), 1, 2, flags=wire.NOTICES, failed=ids[:2], suspect=ids[2:])
+    [more] = FCP(encoded(packet, None)).extensions
+    assert (type(more), more.failed_count, tuple(more.links)) == (FCPMoreFailures, 2, ids)
 
 
 def test_the_longest_lists():

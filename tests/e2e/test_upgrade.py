@@ -25,7 +25,6 @@ PATHS = {"a": "c", "b": "c", "c": "c", "d": "python", "e": "python"}
 RELEASED = "ad"
 RING = ["ab", "bc", "cd", "de", "ea"]
 MIXED = [link for link in RING if set(link) & set(RELEASED)]
-HELLO_INTERVAL = "200ms"  # on a busy machine, faster hellos are missed and links are held down for seconds
 
 
 @pytest.fixture(scope="module", params=RELEASES)
@@ -40,7 +39,7 @@ def ring(tree, released):
         site.draw({name: {} for name in PATHS}, RING)
         for name, path in PATHS.items():
             site[name].tree = tree if name in released else None
-            site[name].configure(extension=path == "c", hello_interval=HELLO_INTERVAL)
+            site[name].configure(extension=path == "c")
             site[name].store(site.netmap)
             site[name].launch()
         for host in routers(site):

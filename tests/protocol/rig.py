@@ -75,17 +75,9 @@ def link(net, name, neighbour):
 
 
 def tap(net, name, direction="in"):
-    """A list that fills with the packets that this router takes from its links, or sends on them.
-
-    It leaves out notices and answers, which go back to an ingress under no policy.
-    """
+    """A list that fills with the packets that this router takes from its links, or sends on them."""
     seen = []
-
-    def record(way, _, data):
-        if way == direction and data[0] not in (wire.NOTICE, wire.ANSWER):
-            seen.append(wire.decode(data)[0])
-
-    net[name].tap = record
+    net[name].tap = lambda way, _, data: seen.append(wire.decode(data)[0]) if way == direction else None
     return seen
 
 

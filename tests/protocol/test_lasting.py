@@ -108,6 +108,39 @@ def test_flows_on_other_paths_to_the_same_egress_are_left_alone():
     assert len(list(net["a"].switch.leases)) == 1
 
 
+def test_many_paths_through_one_cut_are_all_left_though_notices_are_few():
+    layers = ["a", "bcd", "efg", "hij", "k", "l", "z"]
+    edges = [ends for pair in itertools.pairwise(layers) for ends in itertools.product(*pair)]
+    net = running(map_of([*edges, ("a", "x", 4), ("x", "z", 4)]), 0.001, CALM)
+    net.link_down("l", "z")
+    stream = Stream(net, "a", "z", 0.7, 1000, flows=200).finish(0.1)
+    stream.assert_whole()
+    assert hops_since(stream, stream.start + 0.5) == {2} and len(rows(net, "a")) > 20
+
+
+@pytest.mark.parametrize(
+    "fields", [{"duplicate": True}, {"max_rtt_us": 25_000}], ids=["duplicate", "watched"]
+)
+def test_a_planned_route_goes_round_a_failure_and_comes_back(fields):
+    net = running(with_policy(map_of([*KITE, ("a", "y", 3), ("y", "d", 3)]), **fields), 0.002)
+    seen, stream = {name: tap(net, name) for name in "bxy"}, Stream(net, "a", "d", 2, 50)
+
+    def first_hops():
+        net.run(0.6)
+        for packets in seen.values():
+            packets.clear()
+        net.run(0.2)
+        return "".join(name for name in seen if any(packet.kind == wire.IP for packet in seen[name]))
+
+    net.link_down("c", "d")
+    assert first_hops() == ("xy" if "duplicate" in fields else "x")
+    assert wire.PROBE not in {packet.kind for packet in seen["b"]}  # they measure the way that is in use
+    assert rows(net, "a")[0]["path"] == net.trace("a", "d", "p", current=True)["path"]
+    net.link_up("c", "d")
+    assert first_hops() == ("bx" if "duplicate" in fields else "b")
+    stream.finish(0.1).assert_whole()
+
+
 def test_a_flow_keeps_its_shortcuts_at_every_router():
     net = running(map_of(KITE))
     net.link_down("c", "d")
@@ -296,6 +329,20 @@ def test_a_rescued_packet_keeps_to_its_exit(fault, variant):
     assert stream.lost == 0 and (stream.repeated == 0) == (variant is replace)
 
 
+@pytest.mark.parametrize("behind", [1, 2], ids=["demoted", "portable"])
+@pytest.mark.parametrize("old", ["x1", "x2"], ids=["before the cut", "on the way round"])
+def test_a_rescued_packet_keeps_to_its_exit_between_maps(behind, old):
+    net = running(TRIANGLE, 0.02, Settings(switch_delay=0.05))
+    for revision in range(2, 2 + behind):
+        net.publish(replace(TRIANGLE, revision=revision), net.hosts.keys() - {old})
+        net.run(0.5)
+    stream = Stream(net, "a", None, 0.4, 500, to=SERVER)
+    net.run(0.2)
+    net.link_blackhole("x1", "a", one_way=True)
+    stream.finish(1).assert_whole()
+    assert counted(net, "duplicate") and counted(net, "demoted" if behind == 1 else "source_routed")
+
+
 @pytest.mark.parametrize("fault", [None, ("a", "x1"), ("x2", "x1"), "frozen"])
 def test_duplicates_go_to_one_exit_and_a_repeat_is_preferred_to_a_loss(fault):
     net = running(with_policy(TRIANGLE, duplicate=True), 0.02)
@@ -362,6 +409,71 @@ def test_scouts_keep_off_what_their_policy_avoids():
     net.link_down("c", "d")
     Stream(net, "a", "d", 1, 20).finish(0.1).assert_whole()
     assert seen == [] and rows(net, "a")[0]["path"] == list("azd")
+
+
+# A router of many links
+
+
+def fan(spokes):
+    """m reaches z by each spoke, and by the last one dearest."""
+    names = [f"s{n:03}" for n in range(spokes)]
+    edges = [
+        ("a", "m"),
+        ("m", "b"),
+        *(("m", s) for s in names),
+        *((s, "z", 1 + (s == names[-1])) for s in names),
+    ]
+    return with_policy(map_of(edges), "z", fallback=True), names
+
+
+def test_a_packet_waits_for_only_one_or_two_of_the_links_that_have_long_been_silent():
+    net = running(fan(20)[0], 0.001)
+    net.kill("z")
+    net.run(1.5)
+    stream = Stream(net, "a", "b", 1, 10).finish(0.1)
+    stream.assert_whole()
+    assert 0.15 < max(stream.delays) < 0.7 and stream.delays[-1] < 0.003
+
+
+def test_the_last_silent_link_is_still_used_if_it_was_repaired_before_the_packet_left():
+    netmap, names = fan(4)
+    net = running(netmap, 0.001)
+    net.link_set(names[-1], "z", delay=0.3)  # so its repair takes far longer to show than the others' would
+    net.run(3)
+    for name in names:
+        net.link_blackhole(name, "z")
+    net.run(5)
+    net.link_up(names[-1], "z")
+    Stream(net, "a", "b", 0.1, 10).finish(2).assert_whole()
+    assert counted(net, "policy_fallbacks") == 0
+
+
+def test_one_scout_at_a_time_searches_a_large_router_and_its_return_shows_at_once():
+    netmap, names = fan(60)
+    net = running(replace(netmap, policies=()), 0.02, Settings(hello_interval=1.0))
+    for name in names:
+        net.link_down(name, "z")
+    stream, last = Stream(net, "a", "z", 6.5, 5), tap(net, names[-1])
+    net.run(5.5)
+    assert sum(packet.scout for packet in last) == 2 and counted(net, "scouts_sent") > 10
+    assert sum(packet.kind == wire.IP for packet in last) <= 7  # the rest waited for the first scout
+    for name in names:
+        net.link_up(name, "z")
+    late = sent_since(stream, net.now)
+    stream.finish(0.2)
+    assert set(late) <= set(stream.numbers)
+
+
+def test_a_waypoint_with_more_dead_links_than_a_header_holds_is_reached_and_then_left():
+    netmap, names = fan(wire.MAX_FAILURES + 5)
+    net = running(netmap, 0.0005, Settings(hello_interval=5.0))
+    for name in names[:-1]:
+        net.link_down(name, "z")
+    seen, stream = tap(net, "z"), Stream(net, "a", "b", 1, 3).finish(0.1)
+    stream.assert_whole()
+    assert sum(packet.kind == wire.IP for packet in seen) == stream.count and stream.delays[-1] < 0.01
+    net.link_down(names[-1], "z")
+    Stream(net, "a", "b", 0.1, 10).finish(0.4).assert_whole()
 
 
 # Bounds

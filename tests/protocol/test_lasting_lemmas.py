@@ -75,7 +75,7 @@ class Broken:
         source, target = (self.netmap.router_by_name[name] for name in self.ends)
         payloads = [(wire.NOTICE, Notice(target.tag, b"", flow).encode()) for flow in range(64)]
         links = tuple(some(rng, tables.index.link_ids, 0.5))
-        payloads.append((wire.ANSWER, Answer(rng.randrange(6), 0, links).seal(rng.getrandbits(63))))
+        payloads.append((wire.ANSWER, Answer(rng.randrange(7), 0, links).seal(rng.getrandbits(63))))
         for kind, payload in payloads:
             net[liar].switch.launch(wire.Packet(tables.name, tables.id, source.id, payload, kind), net.now)
         net.send(liar)
@@ -208,6 +208,9 @@ def test_the_frozen_samples_read_and_write_as_they_did():
         "data": wire.Packet(b"map name", 1, 2, b"data", flags=0xE0, policy=b"policy..", waypoints=1),
         "scout": wire.Packet(
             b"map name", 1, 2, b"\x94\x07\x90\x90\xc0", wire.TRACE, 0x40, suspect=(3,), scout=True
+        ),
+        "search": wire.Packet(
+            b"map name", 1, 2, b"data", flags=0x31, failed=(3,), suspect=tuple(range(256)), waited=210
         ),
     }
     for name, packet in packets.items():

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
+from fcprouterd.netmap.model import NO_NOTICES
 from fcprouterd.protocol.forwarding import labels
 from fcprouterd.protocol.link.datagram import INITIATION
 from fcprouterd.protocol.link.size import SMALLEST
@@ -106,14 +107,15 @@ def test_rekeying_loses_nothing():
     assert counted(net, "handshakes") > 16 and counted(net, "link_failures") == 0
 
 
-@pytest.mark.parametrize("delay", [0.15, 0.3, 0.6])
-def test_rekeying_takes_no_long_link_down(delay):
+@pytest.mark.parametrize(("delay", "most"), [(0.15, 10), (0.3, 10), (0.6, 14)])
+def test_rekeying_takes_no_long_link_down(delay, most):
+    """23 s have room for five, which both ends count. A slow one may cross the other end's."""
     net = started(PAIR, Settings(rekey_after=5))
     net.link_set("a", "b", delay=delay)
     net.run(8)
     before, handshakes = counted(net, "link_failures"), counted(net, "handshakes")
     Stream(net, "a", "b", 20, 20).finish().assert_whole()
-    assert counted(net, "link_failures") == before and 6 <= counted(net, "handshakes") - handshakes <= 20
+    assert counted(net, "link_failures") == before and 6 <= counted(net, "handshakes") - handshakes <= most
 
 
 def test_small_packets_of_many_flows_share_datagrams():
@@ -206,20 +208,26 @@ def test_a_lost_piece_is_sent_again_alone():
     assert counted(net, "resent") == 1
 
 
-def two_cuts():
-    net = started([*LADDER, ("x", "w", 5), ("w", "c", 5)])
+def two_cuts(**fields):
+    net = started([*LADDER, ("x", "w", 5), ("w", "c", 5)], **fields)
     net.link_down("a", "b")
     net.link_down("x", "y")
     return net
 
 
-def test_a_label_replaces_the_failures_once_it_is_acknowledged():
-    net = two_cuts()
+@pytest.mark.parametrize(
+    ("extensions", "last"),
+    [((NO_NOTICES,), ((1, 4), ())), ((), ((1,), (4,)))],
+    ids=["as published", "notices"],
+)
+def test_a_label_replaces_the_failures_once_it_is_acknowledged(extensions, last):
+    net = two_cuts(extensions=extensions)
     sent, arrived = record(net, "w"), tap(net, "c")
     Stream(net, "a", "c", 0.2, size=400).finish().assert_whole()
     sizes = [len(datagram) for datagram in sent if len(datagram) > 400]
     assert sizes[0] - sizes[-1] == 4
-    assert {packet.failed + packet.suspect for packet in arrived} == {(1, 4)}
+    lists = [(packet.failed, packet.suspect) for packet in arrived if packet.kind == wire.IP]
+    assert lists[-1] == last and set(lists) == {((1, 4), ()), last}
 
 
 def test_labels_outlast_their_lifetime_and_a_neighbours_restart():

@@ -205,14 +205,17 @@ def test_hold_bytes_by_the_documented_rule(size, share):
     assert bool(stream.finish(1).lost) == bool(counted(net, "hold_overflow")) == (share == 0.1)
 
 
-def test_the_buffer_is_bounded_and_an_overflow_is_counted():
-    net = network([("a", "b")], Settings(hold_bytes=50_000), notices=False)  # no wait at the ingress
+@pytest.mark.parametrize("notices", [False, True])
+def test_the_buffer_is_bounded_and_an_overflow_is_counted(notices):
+    net = network([("a", "b")], Settings(hold_bytes=50_000), notices=notices)
     net.link_blackhole("a", "b")
     stream = Stream(net, "a", "b", 0.2, 1000, size=1000)
     net.run(0.21)
     buffer = sender(net, "a", "b").buffer
     assert 45_000 < buffer.bytes <= 50_000 and buffer.bytes > buffer.packets * (1000 + PARCEL_OVERHEAD)
-    assert counted(net, "hold_overflow") + buffer.packets == stream.count
+    at_ingress = sum(len(lease.held) for lease in net["a"].switch.leases)  # a queue with bounds of its own
+    offered = stream.count + counted(net, "scouts_sent")
+    assert counted(net, "hold_overflow") + buffer.packets + at_ingress == offered
     net.run(5)
     assert (buffer.bytes, buffer.packets, net["a"].station.held) == (0, 0, 0)
 

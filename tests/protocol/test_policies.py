@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from scapy.layers.inet import IP, UDP, fragment
 from scapy.layers.inet6 import IPv6, IPv6ExtHdrFragment, fragment6
 
-from fcprouterd.netmap.model import Match, Policy, SharedPrefix, VirtualLink
+from fcprouterd.netmap.model import NO_NOTICES, Match, Policy, SharedPrefix, VirtualLink
 from fcprouterd.protocol import report
 from fcprouterd.protocol.maps.match import Classifier
 from fcprouterd.protocol.maps.tables import Tables
@@ -57,12 +57,14 @@ def test_exits_that_are_all_down_make_no_loop():
     assert probe["failed"] == [["b", OUTSIDE], ["y", OUTSIDE]]
 
 
-def test_the_second_exit_removes_copies_too():
-    net = started(shared=EXITS)
+@pytest.mark.parametrize(("extensions", "last_hop"), [((NO_NOTICES,), "c"), ((), "x")])
+def test_the_second_exit_removes_copies_too(extensions, last_hop):
+    """With notices, traffic no longer goes by the first exit."""
+    net = started(shared=EXITS, extensions=extensions)
     net.set_exit("b", OUTSIDE, False)
     stream = Stream(net, "a", None, 0.5, 1000, to="198.51.100.7")
     net.run(0.2)
-    net.link_blackhole("y", "x", one_way=True)
+    net.link_blackhole("y", last_hop, one_way=True)
     stream.finish().assert_whole()
     assert counted(net, "duplicate") > 0
 

@@ -19,7 +19,10 @@ from fcprouterd.protocol.paths import OverBudget
 from fcprouterd.protocol.wire.packet import GUESS, NOTICES, RETRY, SAME_EXIT, Packet
 
 GUESS_AFTER = 3  # neighbours that cannot reach the router
-NEARLY_FULL = 224  # failures; with this many, even traffic that was told not to guess does so
+SEARCH_AFTER = 16  # and from this many on, trying the rest is a long search
+NEARLY_FULL = (
+    224  # failures; even traffic that was told not to guess does so, to fit a released router's lists
+)
 TTL_KEPT = 32
 MAX_TTL = 255
 
@@ -27,14 +30,28 @@ Route = tuple[int, ...]
 _NONE: frozenset[int] = frozenset()
 
 
-def seeming_dead(packet: Packet, tables: Tables) -> list[int]:
-    """The routers that the packet's failures speak against, the likeliest first. Never one it must visit."""
+def _cut_off(packet: Packet, tables: Tables) -> dict[int, set[int]]:
+    """For each router, the neighbours from which the packet's failures part it."""
     cut_off: dict[int, set[int]] = defaultdict(set)
     for failure in packet.failed + packet.suspect:
         if link := tables.netmap.link_by_id.get(failure):
             a, b = link.ends
             cut_off[a].add(b)
             cut_off[b].add(a)
+    return cut_off
+
+
+def is_searching(packet: Packet, tables: Tables, first: int) -> bool:
+    """Whether the packet, about to cross `first`, is trying the links of a large router one by one."""
+    if len(packet.failed) + len(packet.suspect) < SEARCH_AFTER:
+        return False
+    cut_off, ahead = _cut_off(packet, tables), tables.index.visited(tables.id, (first, *packet.route))[1:]
+    return any(len(cut_off[router]) >= SEARCH_AFTER for router in ahead)
+
+
+def seeming_dead(packet: Packet, tables: Tables) -> list[int]:
+    """The routers that the packet's failures speak against, the likeliest first. Never one it must visit."""
+    cut_off = _cut_off(packet, tables)
     policy = tables.index.policies.get(packet.policy)
     needed = {packet.egress, *(policy.via if policy else ())}
     dead = [router for router, by in cut_off.items() if len(by) >= GUESS_AFTER and router not in needed]
@@ -81,11 +98,6 @@ def choose(
     return choose(packet, tables, _NONE, payer, now) if path is None and shunned else path
 
 
-def is_spared(packet: Packet) -> bool:
-    """Whether detours spare its TTL. In FCP as published they do not."""
-    return bool(packet.flags & (NOTICES | GUESS)) or packet.scout
-
-
 def spare_ttl(packet: Packet, planned: int, chosen: int) -> None:
     """The packet had `planned` hops to go, and now has `chosen`.
 
@@ -93,5 +105,5 @@ def spare_ttl(packet: Packet, planned: int, chosen: int) -> None:
     that it will arrive with never rises. Each refund takes a failure, and a header holds only so many.
     """
     left = packet.ttl - planned
-    if is_spared(packet) and left > 0 and min(left, packet.ttl - chosen) <= TTL_KEPT:
+    if packet.is_spared() and left > 0 and min(left, packet.ttl - chosen) <= TTL_KEPT:
         packet.ttl = min(min(left, TTL_KEPT) + chosen, MAX_TTL)

@@ -11,6 +11,8 @@
   suspects as it goes, and takes them away only at its end.
 * Scouts guess as the traffic does. While they do, a thorough round that does not guess runs now and then.
   If it reaches the router, the lease is *sure*: neither its traffic nor its scouts guess.
+* Only one scout at a time tries a large router's links one by one. While it is out the others are *brief*:
+  they turn back from such a search, and traffic that knows no better waits for it.
 * Good news is believed at once. Bad news counts only from a scout that left after the last good news.
 """
 
@@ -27,11 +29,11 @@ ROUND_EVERY = 0.4
 SLOW_ROUND_EVERY = 1.0  # while no packet has come since the last
 MAX_DEPTH = 6  # scouts in a round
 SILENCE = 3.0
-SCOUT_LIFE = 30.0
+SCOUT_LIFE = 90.0
 BACK_OFF = 5.0  # after an answer that says nothing, such as a released router's
 THOROUGH_EVERY = 2.0
 THOROUGH_PAUSE = 0.1  # for each failure that the last one met, since it walked to them all
-MAX_SUSPECTS = 192  # leaves room in the header for what a packet finds by itself
+MAX_SUSPECTS = 1536  # leaves room in the header for what a packet finds by itself
 RENEW_AFTER = 2.0  # a shortcut hides its traffic, so it lasts only this long
 IDLE_AFTER = 1.5  # beyond that
 
@@ -42,6 +44,7 @@ class Scout:
     thorough: bool
     known: tuple[int, ...] = ()
     depth: int = 1
+    brief: bool = False
     token: int = 0
     sent_at: float = 0.0
     waited: bool = False
@@ -55,6 +58,7 @@ class Lease:
         self.since = self.due = self.heard_at = now
         self.asked_at = self.used_until = -math.inf
         self.suspects: tuple[int, ...] = ()
+        self.route = model.route  # for traffic whose policy plans its routes: the plan, round the suspects
         self.sure = False
         self.waypoints: int | None = None  # after how many the traffic leaves its policy
         self.holding = False
@@ -77,6 +81,10 @@ class Lease:
     def believes(self) -> bool:
         return bool(self.suspects) or self.holding or self.waypoints is not None
 
+    def bears_on(self, way: tuple[int, ...]) -> bool:
+        """Whether another path to the same egress is likely to meet what this one has."""
+        return self.holding or self.waypoints is not None or not set(way).isdisjoint(self.suspects)
+
     def use(self, now: float) -> None:
         if now > self.used_until:
             self.used_until = now + RENEW_AFTER
@@ -85,7 +93,7 @@ class Lease:
         """Flows that shared a path go on sharing one, since only one flow number is scouted."""
         packet.waypoints = self.waypoints
         if self.suspects:
-            packet.suspect, packet.flow = self.suspects, self.model.flow
+            packet.suspect, packet.flow, packet.route = self.suspects, self.model.flow, self.route
             if self.sure:
                 packet.flags &= ~GUESS
 
@@ -109,13 +117,23 @@ class Lease:
 
     def start_round(self, now: float) -> list[Scout]:
         self.asked_at, self.due = now, now + ROUND_EVERY
+        brief = any(
+            now < out.sent_at + SCOUT_LIFE and not out.brief and out.thorough == self.sure
+            for out in self.out.values()
+        )
+        first = Scout(now, self.sure, brief=brief)
         if self._guessing and not (self.sure or self.holding) and now >= self._thorough_at:
             self._thorough_at = now + SCOUT_LIFE
-            return [Scout(now, False), Scout(now, True)]
-        return [Scout(now, self.sure)]
+            return [first, Scout(now, True)]
+        return [first]
 
     def hear(self, scout: Scout, outcome: int, met: tuple[int, ...], now: float) -> Scout | None:
         """The scout kept its policy, or had none. Return the next of its round, if one is needed."""
+        if outcome == scouts.SEARCHING:
+            self.heard_at = now
+            self.holding = self.holding or not self.believes
+            self.doomed_before = max(self.doomed_before, scout.sent_at - SCOUT_LIFE)
+            return None
         if scout.thorough:
             self._thorough_at = now + max(THOROUGH_EVERY, THOROUGH_PAUSE * len(met))
         if outcome in (scouts.WAITING, scouts.NO_PATH):
@@ -129,9 +147,7 @@ class Lease:
         elif scout.round >= self._settled_round:
             self.heard_at = self._through_at = now
             self.holding, self.confirmed, self.waypoints = False, False, None
-            if self.model.route:  # its policy plans and watches its routes, and must see what they do
-                self.end(now + SLOW_ROUND_EVERY)
-            elif more:
+            if more:
                 self.suspects = tuple(sorted([*dict.fromkeys(met + self.suspects)][:MAX_SUSPECTS]))
             elif met:
                 self.suspects, self._settled_round = met, scout.round
@@ -141,7 +157,7 @@ class Lease:
                 self.end(now)
         else:
             return None
-        return Scout(scout.round, scout.thorough, met, scout.depth + 1) if more and not self.over else None
+        return Scout(scout.round, scout.thorough, met, scout.depth + 1, scout.brief) if more else None
 
     def fall_back(self, scout: Scout, waypoints: int, now: float) -> None:
         """The scout arrived, but had to leave its policy."""

@@ -1,7 +1,8 @@
 """An ingress's table of leases: notices open them, scouts keep them true, and packets are sent by them.
 
 A notice is only a hint. It changes no packet, and causes a scout only when traffic of the kind that it names
-comes from the TUN. A lease is for one map, egress, policy and plain path.
+comes from the TUN. A lease is for one map, egress, policy and plain path. What it believes is a hint for the
+other paths to that egress.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ from fcprouterd.protocol.link.parcel import PARCEL_OVERHEAD
 from fcprouterd.protocol.maps.held import Maps
 from fcprouterd.protocol.maps.tables import Tables
 from fcprouterd.protocol.paths import FLOWS
-from fcprouterd.protocol.wire.packet import GUESS, SAME_EXIT, TRACE, Packet
+from fcprouterd.protocol.wire.packet import GUESS, NOTICES, SAME_EXIT, TRACE, Packet
 
 MAX_LEASES = 512
 MAX_HINTS = 4096
@@ -48,6 +49,8 @@ class Carrier(Protocol):
     def enter(self, packet: Packet, planned: int | None, now: float) -> bytes | None: ...
 
     def give_up(self, packet: Packet, reason: str, now: float) -> None: ...
+
+    def replan(self, packet: Packet) -> Route: ...
 
 
 def _size(packet: Packet) -> int:
@@ -98,15 +101,21 @@ class Leases:
     def write_trace(self, packet: Packet) -> None:
         """Make a trace take the way of the latest traffic like it."""
         leases = self._table.get((packet.map, packet.egress, packet.policy), {}).values()
-        if lease := max((x for x in leases if x.believes), key=lambda x: x.used_until, default=None):
+        alike = (lease for lease in leases if lease.believes and lease.model.route == packet.route)
+        if lease := max(alike, key=lambda x: x.used_until, default=None):
             lease.write(packet)
             if packet.waypoints == 0:
                 packet.policy, packet.route, packet.waypoints = b"", (), None
                 self.write_trace(packet)
 
+    def way_of(self, packet: Packet) -> Route:
+        """The route that traffic takes now, in place of the planned one that this packet has."""
+        lease = self._table.get((packet.map, packet.egress, packet.policy), {}).get((True, packet.route))
+        return lease.route if lease and lease.suspects else packet.route
+
     def _find(self, packet: Packet, tables: Tables, now: float) -> Lease | None:
         traffic, tag = (packet.map, packet.egress, packet.policy), tables.index.node_tags[packet.egress]
-        leases, notice = self._table.get(traffic), Notice(tag, packet.policy, packet.flow)
+        leases, notice = self._table.get(traffic, {}), Notice(tag, packet.policy, packet.flow)
         hint = self._hints.get(notice)
         if hint and now > hint[0] + HINT_LIFE:
             del self._hints[notice]
@@ -115,10 +124,13 @@ class Leases:
             return None
         way = packet.route or tables.route(packet, None, now) or ()
         path = bool(packet.route), way
-        lease = leases.get(path) if leases else None
-        if hint is None or path in hint[1] or (lease and lease.over) or self._context.station.leaving:
+        lease = leases.get(path)
+        if (lease and lease.over) or self._context.station.leaving:
             return lease
-        hint[1].add(path)
+        if hint and path not in hint[1]:
+            hint[1].add(path)
+        elif lease or len(self._places) >= MAX_LEASES or not any(x.bears_on(way) for x in leases.values()):
+            return lease
         if lease is None and len(self._places) >= MAX_LEASES:
             self._context.counters.count("notices_ignored")
         elif lease is None:
@@ -216,9 +228,16 @@ class Leases:
             self._following.append((lease, following))
             self._context.wake_by(now)
         if lease.terms != terms:
+            lease.route = self._route(lease, lease.suspects)
             self._unsettle(self._places[lease][2], None)
         if lease.held:
             self._wake_by(now)
+
+    def _route(self, lease: Lease, suspects: tuple[int, ...]) -> Route:
+        planned = lease.model.route
+        return (
+            self._carrier.replan(replace(lease.model, suspect=suspects)) if planned and suspects else planned
+        )
 
     def _foreign(self, answer: Answer, tables: Tables) -> tuple[int, ...]:
         """This router sees its own links for itself, and sooner."""
@@ -284,7 +303,8 @@ class Leases:
         lease.out[name], self._scouting[name] = scout, lease
         payload = trace.encode(trace.Trace(scout.token, []))
         packet = replace(lease.model, kind=TRACE, payload=payload, scout=True, suspect=scout.known)
-        packet.flags |= 0 if scout.thorough else GUESS
+        packet.route = self._route(lease, scout.known)
+        packet.flags |= GUESS * (not scout.thorough) | NOTICES * scout.brief
         self._context.counters.count("scouts_sent")
         self._carrier.launch(packet, now)
 

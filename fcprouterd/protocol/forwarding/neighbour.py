@@ -66,6 +66,10 @@ class Neighbour(Owner):
         return self.remote_endpoint if origin is None else join_endpoint(origin.host, origin.port)
 
     @property
+    def last_wait(self) -> float:
+        return self.link.last_wait
+
+    @property
     def sent(self) -> int:
         return self.link.sender.packets
 

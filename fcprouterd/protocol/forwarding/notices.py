@@ -16,7 +16,7 @@ from fcprouterd.protocol.forwarding.scouts import Answer, Notice
 from fcprouterd.protocol.forwarding.translate import in_ids, in_tags
 from fcprouterd.protocol.maps.held import Maps
 from fcprouterd.protocol.maps.tables import Tables
-from fcprouterd.protocol.wire.packet import ANSWER, GUESS, NOTICE, Packet
+from fcprouterd.protocol.wire.packet import ANSWER, GUESS, NO_MORE_WAYPOINTS, NOTICE, Packet
 
 REPEAT_AFTER = 0.3  # for one flow number
 PAIR_RATE, PAIR_BURST = 4.0, 8.0  # a second, for one neighbour's packets of one ingress, egress and policy
@@ -92,5 +92,8 @@ class Notices:
     def _post(self, about: Packet, kind: int, payload: bytes, now: float) -> None:
         if origin := next(self._origins(about), None):
             tables, ingress = origin
-            self._unsent.append(Packet(tables.name, tables.id, ingress, payload, kind, GUESS))
+            packet = Packet(tables.name, tables.id, ingress, payload, kind, GUESS)
+            if about.policy in tables.index.policies:  # what the traffic avoids is not to hear of it
+                packet.policy, packet.stage = about.policy, NO_MORE_WAYPOINTS
+            self._unsent.append(packet)
             self._context.wake_by(now)

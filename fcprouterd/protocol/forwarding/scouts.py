@@ -16,7 +16,7 @@ from typing import NamedTuple
 from fcprouterd.netmap.model import TAG_SIZE
 from fcprouterd.protocol.counters import Drop
 from fcprouterd.protocol.paths import FLOWS
-from fcprouterd.protocol.wire.packet import MAX_FAILURES
+from fcprouterd.protocol.wire.packet import MAX_MORE_FAILURES
 
 # Outcomes.
 THROUGH = 0
@@ -25,6 +25,7 @@ REACHED = 2  # the same, but it passed such a router
 WAITING = 3  # only silent links are left to try
 NO_PATH = 4
 UNKNOWN = 5
+SEARCHING = 6  # it was to be brief, and has turned back from a long search
 
 # In place of the number of waypoints after which the scout left its policy.
 POLICY_KEPT = 255
@@ -32,7 +33,7 @@ NOT_RECORDED = 254
 
 NAME_SIZE = 8
 MAC_SIZE = 16
-MAX_LINKS = 2 * MAX_FAILURES
+MAX_LINKS = 2 * MAX_MORE_FAILURES
 
 _NOTICE = struct.Struct(">8s8sB")
 _ANSWER = struct.Struct(">8sBB")
@@ -76,7 +77,7 @@ def open_answer(payload: bytes, token: int) -> Answer:
         raise Drop("bad_notice")
     _, outcome, waypoints = _ANSWER.unpack_from(body)
     links = tuple(body[at : at + TAG_SIZE] for at in range(_ANSWER.size, len(body), TAG_SIZE))
-    return Answer(min(outcome, UNKNOWN), waypoints, links)
+    return Answer(outcome if outcome <= SEARCHING else UNKNOWN, waypoints, links)
 
 
 def _mac(token: int, body: bytes) -> bytes:

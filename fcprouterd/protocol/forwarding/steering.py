@@ -7,6 +7,7 @@ it stays so. What `detours` chooses goes as a source route, which only a new fai
 
 from __future__ import annotations
 
+import math
 from collections.abc import Container, Hashable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Protocol
@@ -19,7 +20,7 @@ from fcprouterd.protocol.maps.held import Maps
 from fcprouterd.protocol.maps.tables import Tables
 from fcprouterd.protocol.paths import OverBudget
 from fcprouterd.protocol.settings import Settings
-from fcprouterd.protocol.wire.packet import LAST_RESORT, NOTICES, RETRY, SAME_EXIT, Packet
+from fcprouterd.protocol.wire.packet import LAST_RESORT, MAX_WAITED, NOTICES, RETRY, SAME_EXIT, Packet
 
 HERE = b""
 
@@ -39,6 +40,19 @@ class LinkState(Protocol):
     def peer_maps(self) -> Container[bytes]:
         """Names of the maps that the neighbour holds."""
 
+    @property
+    def last_wait(self) -> float:
+        """For a link that has long been silent, the seconds in which a repair would show. Else infinite."""
+
+
+def _condition(link: LinkState | None, packet: Packet) -> int:
+    """A repair made before the packet left would have shown while it waited for another link."""
+    if link is None or (
+        packet.waited and link.condition == SILENT and packet.waited >= 1000 * link.last_wait
+    ):
+        return DOWN
+    return link.condition
+
 
 @dataclass
 class KnownLink:
@@ -46,6 +60,7 @@ class KnownLink:
 
     condition: int
     peer_maps: Container[bytes]
+    last_wait: float = math.inf
 
 
 class Forwarder:
@@ -83,7 +98,13 @@ class Forwarder:
 
     def blame(self, packet: Packet, tag: bytes, *, surely: bool) -> int:
         """Recall a packet, and write into it that its link has failed, or is suspect."""
-        planned = self.recall(packet)
+        planned, link = self.recall(packet), self.links.get(tag)
+        if surely and link and link.condition == SILENT and packet.is_spared():
+            packet.waited = math.ceil(min(packet.waited + 1000 * link.last_wait, MAX_WAITED))
+        self._write_failure(packet, tag, surely=surely)
+        return planned
+
+    def _write_failure(self, packet: Packet, tag: bytes, *, surely: bool) -> None:
         if (names := packet.portable) and surely:
             packet.portable = replace(names, failed=(*names.failed, tag))
         elif names:
@@ -92,22 +113,38 @@ class Forwarder:
             packet.failed += (self.maps.by_name[packet.map].index.link_ids[tag],)
         else:
             packet.suspect += (self.maps.by_name[packet.map].index.link_ids[tag],)
-        return planned
 
     def recall(self, packet: Packet) -> int:
         """A packet that was already sent is to be decided again. Return the hops that it had to go."""
         if names := packet.portable:
-            packet.portable = replace(names, route=())
-            return 1 + len(names.route)
+            if packet.flags & NOTICES and self._kept_exit(names.route):
+                packet.flags |= SAME_EXIT
+            return 1 + self._leave_route(packet)
         tables, rest = self.maps.by_name[packet.map], packet.route
         packet.route = ()
-        if not detours.is_spared(packet):
+        if not packet.is_spared():
             return 0
         rest = rest or (tables.route(packet, None, 0.0) or ())[1:]
         if packet.flags & NOTICES and tables.index.hops(rest) < len(rest):
             # It may have got through, and only that exit would know this one for a copy.
             packet.flags, packet.route = packet.flags | SAME_EXIT, rest[-1:]
         return 1 + tables.index.hops(rest)
+
+    def _kept_exit(self, route: tuple[bytes, ...]) -> tuple[bytes, ...]:
+        """The route's last link, if that is a virtual link."""
+        for tables in self.maps.newest_first() if route else ():
+            if (link := tables.index.link_ids.get(route[-1])) is not None:
+                return () if link in tables.netmap.link_by_id else route[-1:]
+        return ()
+
+    def _leave_route(self, packet: Packet) -> int:
+        """Take away a portable packet's route, but for the exit that it keeps to. Return its length."""
+        names = packet.portable
+        assert names
+        packet.portable = replace(
+            names, route=self._kept_exit(names.route) if packet.flags & SAME_EXIT else ()
+        )
+        return len(names.route)
 
     def _steer(self, packet: Packet, tables: Tables, payer: Hashable, now: float) -> bytes | None:
         """Figure 2.1, under one map. Leaves the rest of the path in `packet.route`; None is no path."""
@@ -127,11 +164,11 @@ class Forwarder:
             tag = tables.index.link_tags.get(path[0], HERE)
             if tag in self.exits:
                 return HERE
-            link = self.links.get(tag)
+            condition = _condition(self.links.get(tag), packet)
             self.consulted.append(tag)
-            if link is None or link.condition == DOWN:
+            if condition == DOWN:
                 packet.failed += path[:1]
-            elif not admits(link.condition, packet.flags):
+            elif not admits(condition, packet.flags):
                 packet.suspect += path[:1]
             else:
                 packet.route, self.chosen = path[1:], tables.index.hops(path)
@@ -202,12 +239,13 @@ class Forwarder:
             tag = names.route[0]
             if tag in self.exits:
                 return HERE
-            link = self.links.get(tag)
-            condition = link.condition if link else DOWN
+            condition = _condition(self.links.get(tag), packet)
             if admits(condition, packet.flags):
                 packet.portable = replace(names, route=names.route[1:])
                 return tag
-            self._note_detour(self.blame(packet, tag, surely=condition == DOWN) - 1)
+            if not self._is_far_exit(packet, names.route):
+                self._note_detour(self._leave_route(packet))
+                self._write_failure(packet, tag, surely=condition == DOWN)
 
         for tables in self.maps.newest_first():
             names = packet.portable
@@ -228,6 +266,18 @@ class Forwarder:
                 return found
         self._leave_policy(packet)
         return self._follow(packet, payer, now)
+
+    def _is_far_exit(self, packet: Packet, route: tuple[bytes, ...]) -> bool:
+        """Whether this is no route, but only the exit of another router that a recalled packet keeps to."""
+        if not packet.flags & SAME_EXIT or route != self._kept_exit(route):
+            return False
+        return not any(
+            virtual.id == tables.index.link_ids.get(route[0])
+            for tables in self.maps.held
+            for shared in tables.netmap.shared
+            for virtual in shared.exits
+            if virtual.router == tables.id
+        )
 
     def _knowing(self, policy: bytes) -> Tables | None:
         return next((tables for tables in self.maps.newest_first() if policy in tables.index.policies), None)

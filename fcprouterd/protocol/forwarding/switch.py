@@ -11,7 +11,7 @@ from fcprouterd.protocol.bucket import Bucket
 from fcprouterd.protocol.context import Context
 from fcprouterd.protocol.counters import Drop
 from fcprouterd.protocol.forwarding import scouts, trace
-from fcprouterd.protocol.forwarding.detours import TTL_KEPT, spare_ttl
+from fcprouterd.protocol.forwarding.detours import TTL_KEPT, Route, is_searching, seeming_dead, spare_ttl
 from fcprouterd.protocol.forwarding.egress import Egress
 from fcprouterd.protocol.forwarding.identifiers import Identifiers
 from fcprouterd.protocol.forwarding.ingress import Ingress
@@ -72,7 +72,7 @@ class Switch:
         self._shortcuts = shortcuts
         self.identifiers = identifiers
         self.forwarder = Forwarder(maps, links, context.settings, context.counters)
-        self.gateway = Gateway(context, maps, self.launch)
+        self.gateway = Gateway(context, maps, self.launch, lambda model: self.leases.way_of(model))
         self.leases = Leases(context, maps, self, lambda *which: self.ingress.unsettle(*which))
         self.ingress = Ingress(
             context,
@@ -110,7 +110,8 @@ class Switch:
             self.tap("in", link, wire.encode_header(packet) + packet.payload)
         if packet.kind == wire.TRACE:
             probe = trace.decode(packet.payload)
-            probe.path.append(self._own_name())
+            if not (packet.scout and self._own_name() in probe.path):  # a search comes by again and again
+                probe.path.append(self._own_name())
             packet.payload = trace.encode(probe)
         if not packet.portable and packet.map not in self._maps.by_name:
             self._readdress(packet)
@@ -133,6 +134,9 @@ class Switch:
                 spare_ttl(packet, planned, forwarder.chosen)
             if forwarder.planned is not None:
                 self._detoured(packet, terms[1], flags, came_by, now)
+                if self._turns_back(packet, tag):
+                    self._notices.answer(packet, scouts.SEARCHING, now)
+                    return None
             if tag == HERE:
                 self._arrive(packet, now)
             else:
@@ -174,6 +178,9 @@ class Switch:
 
     def give_up(self, packet: Packet, reason: str, now: float) -> None:
         self._drop(reason, packet, None, now)
+
+    def replan(self, packet: Packet) -> Route:
+        return self.gateway.replan(packet, seeming_dead(packet, self._maps.by_name[packet.map]))
 
     def launch(self, packet: Packet, now: float) -> None:
         """Send a packet of the router's own."""
@@ -241,6 +248,14 @@ class Switch:
                 self._notices.answer(packet, scouts.WAITING, now)
         elif stuck or came_by is not None or not self._is_own(packet):
             self._tell(packet, policy, came_by, now)  # an ingress's own detour is the best already
+
+    def _turns_back(self, packet: Packet, tag: bytes) -> bool:
+        """A scout with NOTICES is to be brief, since another is making the long search."""
+        brief = packet.scout and packet.kind == wire.TRACE and packet.flags & wire.NOTICES
+        if not brief or tag == HERE or packet.portable:
+            return False
+        tables = self._maps.by_name[packet.map]
+        return is_searching(packet, tables, tables.index.link_ids[tag])
 
     def _is_own(self, packet: Packet) -> bool:
         origin = next(self.egress.origins(packet), None)

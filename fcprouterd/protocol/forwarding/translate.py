@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from fcprouterd.netmap.model import TAG_SIZE
 from fcprouterd.protocol.maps.index import MapIndex
-from fcprouterd.protocol.wire.packet import Packet, Portable
+from fcprouterd.protocol.wire.packet import SAME_EXIT, Packet, Portable
 
 _NOBODY = bytes(TAG_SIZE)
 
@@ -27,10 +27,14 @@ def in_tags(packet: Packet, index: MapIndex) -> Portable:
 
 
 def in_ids(packet: Packet, names: Portable, index: MapIndex) -> Packet | None:
-    """A copy of the packet under `index`, with no route; None if that map lacks its egress or policy."""
+    """A copy of the packet under `index`; None if that map lacks its egress or policy.
+
+    Of its route it has only the exit that it keeps to.
+    """
     egress = index.node_ids.get(names.egress)
     if egress is None or (packet.policy and packet.policy not in index.policies):
         return None
+    last = _ids(index, names.route[-1:]) if packet.flags & SAME_EXIT else ()
     return replace(
         packet,
         map=index.name,
@@ -38,7 +42,7 @@ def in_ids(packet: Packet, names: Portable, index: MapIndex) -> Packet | None:
         egress=egress,
         failed=_ids(index, names.failed),
         suspect=_ids(index, names.suspect),
-        route=(),
+        route=() if index.hops(last) else last,
         portable=None,
     )
 

@@ -56,6 +56,7 @@ class Link:
     ) -> None:
         self.tag = tag
         self.due = NEVER
+        self.last_wait = NEVER  # how long a packet waits for it, once it has long been silent
         self._station = station
         self._terms = terms
         self._owner = owner
@@ -329,6 +330,7 @@ class Link:
         self._owner.changed()
         if liveness.working and not was_working:
             self.watch.waiting_since = now
+            self.last_wait = NEVER
             self.loss.restart()
             self.size.search(now)
             self.sender.hurry()
@@ -421,10 +423,11 @@ class Link:
         overdue = down_for > (YOUTH if liveness.young else PATIENCE + 3 * trip.smoothed)
         if overdue:
             liveness.young, liveness.given_up = False, not self._terms.hold
+            self.last_wait = min(self.watch.dead_interval(), PATIENCE) + trip.timeout
         if overdue or liveness.held_down:
             self._settle(now)
         if overdue and self.sender.buffer.packets:
-            self.rescue.give_up(now - min(self.watch.dead_interval(), PATIENCE) - trip.timeout, now)
+            self.rescue.give_up(now - self.last_wait, now)
         self.sender.buffer.expire(now - LONGEST_HOLD - 2 * self.watch.dead_interval())
         self.sender.tidy(now)
 

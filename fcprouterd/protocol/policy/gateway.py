@@ -12,17 +12,25 @@ from fcprouterd.protocol.context import Context
 from fcprouterd.protocol.counters import Drop
 from fcprouterd.protocol.maps.held import Maps
 from fcprouterd.protocol.maps.tables import Tables
+from fcprouterd.protocol.policy.disjoint import Route
 from fcprouterd.protocol.policy.monitor import PROBE_INTERVAL, Monitor
 from fcprouterd.protocol.policy.probes import Probe, Track, open_probe
 from fcprouterd.protocol.wire.ip import VNET
-from fcprouterd.protocol.wire.packet import NOTICES, PROBE, PROBE_REPLY, SAME_EXIT, UNHELD, Packet
+from fcprouterd.protocol.wire.packet import (
+    NO_MORE_WAYPOINTS,
+    NOTICES,
+    PROBE,
+    PROBE_REPLY,
+    SAME_EXIT,
+    UNHELD,
+    Packet,
+)
 
 RATE_BURST = 0.05  # seconds' worth
 SMALLEST_BURST = 16_384
 MAX_PROBED = 32  # pairs of policy and egress; traffic past this keeps its constraints, unwatched
 MAX_MONITORS = 4096
 IDLE_AFTER = 30.0
-NO_MORE_WAYPOINTS = 255
 
 
 @dataclass(slots=True)
@@ -64,10 +72,18 @@ def fingerprint_of(tables: Tables, policy: Policy) -> bytes:
 
 
 class Gateway:
-    def __init__(self, context: Context, maps: Maps, launch: Callable[[Packet, float], None]) -> None:
+    def __init__(
+        self,
+        context: Context,
+        maps: Maps,
+        launch: Callable[[Packet, float], None],
+        way_of: Callable[[Packet], Route],
+    ) -> None:
+        """`way_of` gives what a failure that lasts has made of a packet's planned route."""
         self._context = context
         self._maps = maps
         self._launch = launch
+        self._way_of = way_of
         self.accounts: dict[str, Account] = {}
         self.monitors: dict[tuple[str, bytes], Monitor] = {}  # by policy and egress tag
         self._probed: dict[tuple[str, bytes], Monitor] = {}
@@ -110,6 +126,18 @@ class Gateway:
         if monitor and monitor.tables is tables and monitor.tracks:
             packet.route = monitor.tracks[0].route
 
+    def replan(self, packet: Packet, dead: list[int]) -> Route:
+        """A route round the suspects, in place of the packet's planned one. If none, its exit to keep to."""
+        for monitor in self.monitors.values():
+            if (
+                (monitor.tables.name, monitor.egress) == (packet.map, packet.egress)
+                and fingerprint_of(monitor.tables, monitor.policy) == packet.policy
+                and any(track.route == packet.route for track in monitor.tracks)
+                and (route := monitor.around(packet.route, packet.suspect, dead))
+            ):
+                return route
+        return packet.route[-1:] if packet.flags & SAME_EXIT else ()
+
     def _monitor(self, tables: Tables, policy: Policy, egress: int, now: float) -> Monitor | None:
         key = policy.name, tables.index.node_tags[egress]
         monitor = self.monitors.get(key)
@@ -142,8 +170,11 @@ class Gateway:
     def _send_probe(self, monitor: Monitor, track: Track, now: float) -> None:
         """Probes are not held: they must show the loss that resending hides while its budget lasts."""
         tables = monitor.tables
-        route = tuple(link for link in track.route if link in tables.netmap.link_by_id)
         policy = fingerprint_of(tables, monitor.policy)
+        way = self._way_of(Packet(tables.name, tables.id, monitor.egress, route=track.route, policy=policy))
+        if tables.index.visited(tables.id, way)[-1] != track.target:
+            way = track.route
+        route = tuple(link for link in way if link in tables.netmap.link_by_id)
         probe = Probe(track.id, track.next_number(now), tables.name, policy, route)
         payload = probe.seal(self._key(tables, track.target, sending=True), PROBE)
         packet = Packet(

@@ -25,6 +25,7 @@ SEARCH_PAUSE = 3.0
 DWELL = 3.0  # between moves to a route that does not meet the limits either
 BLAME_FOR = 60.0
 MAX_SEARCH_HOPS = 32
+MAX_WAYS_ROUND = 16
 
 
 @dataclass(slots=True)
@@ -55,6 +56,7 @@ class Monitor:
         self.moves = 0
         self._planner = Planner(tables, policy, egress)
         self._search: _Search | None = None
+        self._ways_round: dict[tuple[Route, ...], Route | None] = {}
         self._search_at = self._move_at = self._review_at = now
         routes = self._planner.pair()
         if culprits := self._culprits(now):
@@ -66,6 +68,18 @@ class Monitor:
 
     def probed(self) -> list[Track]:
         return self.tracks + self._search.prefixes if self._search else self.tracks
+
+    def around(self, route: Route, suspects: tuple[int, ...], dead: list[int]) -> Route | None:
+        """What takes the place of a route while it has failures. A copy still keeps off the other's route."""
+        others = [track.route for track in self.tracks if self.policy.duplicate and track.route != route]
+        other, links = others[0] if others else (), self.tables.index.link_ids
+        avoided = (*suspects, *(links[tag] for tag in self.blamed if tag in links))
+        if (other, avoided) not in self._ways_round:
+            if len(self._ways_round) >= MAX_WAYS_ROUND:
+                self._ways_round.clear()
+            self._ways_round[other, avoided] = self._planner.beside(other, avoided, dead)
+        found = self._ways_round[other, avoided]
+        return found if found and set(found).isdisjoint(suspects) else None
 
     def tick(self, send: Callable[[Monitor, Track, float], None], now: float) -> None:
         for track in self.probed():

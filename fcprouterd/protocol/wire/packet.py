@@ -51,11 +51,16 @@ POLICY = CRITICAL | 3
 SPARE_IDENTIFIERS = 4
 SCOUT = 5
 WAYPOINTS = 6
+WAITED = 7
+MORE_FAILURES = CRITICAL | 8
 
 FIXED = struct.Struct(">8B8sHH16sH")
 EXTENSION = struct.Struct(">BH")
 IDENTIFIER_SIZE = 16
 MAX_FAILURES = 255  # in each of the two lists
+MAX_MORE_FAILURES = 2048  # in each, with the extension
+MAX_WAITED = 0xFFFF
+NO_MORE_WAYPOINTS = 255  # as a stage
 MAX_ROUTE = 1024
 MAX_SPARE_IDENTIFIERS = 7
 MAX_PAYLOAD = 66_000
@@ -98,6 +103,11 @@ class Packet:
     unknown: bytes = b""  # extensions to carry on unread
     scout: bool = False
     waypoints: int | None = None  # leave the policy after this many; a scout has left it after this many
+    waited: int = 0  # milliseconds spent on silent links that did not come back
+
+    def is_spared(self) -> bool:
+        """Whether it may search further than its TTL and two lists allow. In FCP as published it may not."""
+        return bool(self.flags & (NOTICES | GUESS)) or self.scout
 
     def copy(self) -> Packet:
         return copy.copy(self)
@@ -136,8 +146,12 @@ def encode_header(packet: Packet, label: int | None = None, define: bool = False
         if (packet.failed or packet.suspect) and (label is None or define):
             failed, suspect = len(packet.failed), len(packet.suspect)
             lists += _ids(packet.failed + packet.suspect)
-    if failed > MAX_FAILURES or suspect > MAX_FAILURES or hops > MAX_ROUTE:
+    most = MAX_MORE_FAILURES if packet.is_spared() and label is None else MAX_FAILURES
+    if failed > most or suspect > most or hops > MAX_ROUTE:
         raise Drop("too_many_failures")
+    if failed > MAX_FAILURES or suspect > MAX_FAILURES:
+        extensions += _extension(MORE_FAILURES, failed.to_bytes(2) + lists)
+        lists, failed, suspect = b"", 0, 0
     if hops:
         extensions += _extension(ROUTE, b"".join(names.route) if names else _ids(packet.route))
     if packet.policy:
@@ -146,6 +160,8 @@ def encode_header(packet: Packet, label: int | None = None, define: bool = False
         extensions += _extension(SCOUT, b"")
     if packet.waypoints is not None:
         extensions += _extension(WAYPOINTS, bytes([packet.waypoints]))
+    if packet.waited:
+        extensions += _extension(WAITED, packet.waited.to_bytes(2))
     if packet.spare_identifiers:
         extensions += _extension(SPARE_IDENTIFIERS, packet.spare_identifiers)
     extensions += packet.unknown
@@ -164,9 +180,9 @@ def _split(data: bytes, size: int, most: int) -> tuple[bytes, ...]:
     return tuple(data[at : at + size] for at in range(0, len(data), size))
 
 
-def _read_extensions(packet: Packet, data: bytes) -> tuple[bytes, bytes]:
-    """Fill in what belongs to the packet; return the values of ROUTE and ENDS."""
-    route = ends = b""
+def _read_extensions(packet: Packet, data: bytes) -> tuple[bytes, bytes, bytes]:
+    """Fill in what belongs to the packet; return the values of ROUTE, ENDS and MORE_FAILURES."""
+    route = ends = more = b""
     at = 0
     while at < len(data):
         start = at + EXTENSION.size
@@ -191,12 +207,16 @@ def _read_extensions(packet: Packet, data: bytes) -> tuple[bytes, bytes]:
             packet.scout = True
         elif kind == WAYPOINTS and length == 1:
             packet.waypoints = value[0]
+        elif kind == WAITED and length == 2:
+            packet.waited = int.from_bytes(value)
+        elif kind == MORE_FAILURES and length > 2:
+            more = value
         elif kind & CRITICAL:
             raise Drop("unknown_extension")
         else:
             packet.unknown += data[at : start + length]
         at = start + length
-    return route, ends
+    return route, ends, more
 
 
 def decode(data: bytes) -> tuple[Packet, int | None]:
@@ -231,17 +251,27 @@ def decode(data: bytes) -> tuple[Packet, int | None]:
     if payload_at == FIXED.size and not flags & PORTABLE:
         return packet, None
 
-    route, ends = _read_extensions(packet, data[extensions_at:payload_at])
+    route, ends, more = _read_extensions(packet, data[extensions_at:payload_at])
+    lists = data[lists_at:extensions_at]
+    if more:
+        total, odd = divmod(len(more) - 2, TAG_SIZE if flags & PORTABLE else 2)
+        failed = int.from_bytes(more[:2])
+        suspect = total - failed
+        if odd or lists or flags & LABEL or suspect < 0 or max(failed, suspect) > MAX_MORE_FAILURES:
+            raise Drop("malformed_packet")
+        if not packet.is_spared():
+            raise Drop("too_many_failures")
+        lists = more[2:]
     if flags & PORTABLE:
         if len(ends) != 2 * TAG_SIZE or flags & LABEL:
             raise Drop("malformed_packet")
-        tags = _split(data[lists_at:extensions_at], TAG_SIZE, 2 * MAX_FAILURES)
+        tags = _split(lists, TAG_SIZE, failed + suspect)
         hops = _split(route, TAG_SIZE, MAX_ROUTE)
         packet.portable = Portable(ends[:TAG_SIZE], ends[TAG_SIZE:], tags[:failed], tags[failed:], hops)
         return packet, None
     if len(route) % 2 or len(route) > 2 * MAX_ROUTE:
         raise Drop("malformed_packet")
-    ids = struct.unpack_from(f">{failed + suspect}H", data, lists_at)
+    ids = struct.unpack(f">{failed + suspect}H", lists)
     packet.failed, packet.suspect = ids[:failed], ids[failed:]
     packet.route = struct.unpack(f">{len(route) // 2}H", route)
     return packet, int.from_bytes(data[FIXED.size : lists_at]) if flags & LABEL else None
