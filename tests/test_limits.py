@@ -8,7 +8,7 @@ from fcprouterd.daemon.inspect import capture, metrics
 from fcprouterd.netmap import encoding, model, names, text, yamltree
 from fcprouterd.protocol.flood import edition, fetch, node, stream
 from fcprouterd.protocol.forwarding import identifiers, ingress, labels, switch
-from fcprouterd.protocol.link import datagram, keying, order, queue, receiver, session, station
+from fcprouterd.protocol.link import datagram, keying, order, queue, receiver, roaming, session, station
 from fcprouterd.protocol.paths import accounts
 from fcprouterd.protocol.policy import fragments
 from fcprouterd.protocol.settings import Settings
@@ -32,6 +32,7 @@ LIMITS = {
     "Packets in pieces": [receiver.MAX_PARTIALS, receiver.MAX_PARTIAL_BYTES / M],
     "A hello": [datagram.MAX_MAPS, datagram.MAX_EXTENDED_GAPS, datagram.MAX_LABELS],
     "Labels": [labels.SLOTS],
+    "Changes of address of a neighbour behind NAT": [roaming.MOVE_RATE],
     "Fresh route computations": [Settings().computation_budget, accounts.MAX_REPAIRS],
     "Packets that wait behind a gap": [order.MAX_WAITING_BYTES / M],
     "Packets that it is not yet told were passed on": [receiver.MAX_RECEIPTS],
