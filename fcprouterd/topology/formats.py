@@ -13,13 +13,13 @@ from fcprouterd.netmap.netfile import parse_network
 from fcprouterd.netmap.network import Network
 from fcprouterd.netmap.text import similar_file
 from fcprouterd.topology import hub
-from fcprouterd.topology.containerlab import read_containerlab
 from fcprouterd.topology.convert import to_network
 from fcprouterd.topology.decoding import guess_note, text_of
-from fcprouterd.topology.edgelist import read_edge_list
-from fcprouterd.topology.gml import read_gml
-from fcprouterd.topology.graphml import read_graphml
-from fcprouterd.topology.rocketfuel import read_cch, read_intra
+from fcprouterd.topology.readers.containerlab import read_containerlab
+from fcprouterd.topology.readers.edgelist import read_edge_list
+from fcprouterd.topology.readers.gml import read_gml
+from fcprouterd.topology.readers.graphml import read_graphml
+from fcprouterd.topology.readers.rocketfuel import read_cch, read_intra
 from fcprouterd.topology.sketch import Sketch
 
 Reader = Callable[[str, str], Sketch | Network]

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from fcprouterd.netmap.errors import FileError
 from fcprouterd.topology.convert import to_network
-from fcprouterd.topology.gml import read_gml
-from fcprouterd.topology.graphml import read_graphml
+from fcprouterd.topology.readers.gml import read_gml
+from fcprouterd.topology.readers.graphml import read_graphml
 from tests.support import FIXTURES
 
 SQUARE = {form: (FIXTURES / "topology" / f"square.{form}").read_text("utf-8") for form in ("gml", "graphml")}
