@@ -6,5 +6,5 @@ have `mutate(data, rng)`. All runs in this process: no target opens a socket.
 
 from pathlib import Path
 
-TARGETS = ("packet", "datagram", "neighbour", "map", "delta", "flood", "control", "netfile")
+TARGETS = ("packet", "datagram", "neighbour", "map", "delta", "flood", "control", "netfile", "topology")
 FINDINGS = Path(__file__).with_name("findings")  # TARGET-WHAT.hex: inputs that once found a fault

@@ -53,7 +53,10 @@ def parse_network(text: str, source: str = "network", *, need_keys: bool = False
     if len(text) > MAX_FILE_SIZE:
         raise FileError(source, None, f"is larger than the limit of {MAX_FILE_SIZE:,} bytes")
     # An accent can be typed in two ways that look alike; a name must match itself in either.
-    document = parse_document(unicodedata.normalize("NFC", text), source)
+    return network_of(parse_document(unicodedata.normalize("NFC", text), source), text, need_keys=need_keys)
+
+
+def network_of(document: Document, text: str, *, need_keys: bool = False) -> Network:
     _check_version(document)
     network = document.convert(Network)
     if network.based_on is None and (comment := _BASED_ON.search(text)):

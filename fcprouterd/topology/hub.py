@@ -85,7 +85,10 @@ def read_hub(name: str) -> Sketch:
     for edge in document["edges"]:
         a, b = str(edge["source"]), str(edge["target"])
         length = math.dist(points[a], points[b]) if unitless else float(edge["dist"])
-        sketch.add_edge(Edge(a, b, length=length))
-    sketch.lengths_in_km = not unitless
-    sketch.lengths_given = True
+        sketch.add_edge(Edge(a, b, length=length, km=None if unitless else length))
+    sketch.surveyed = True
+    if unitless:
+        sketch.notes.append(
+            "no weights, and positions are not on the Earth: costs are distances in the plane"
+        )
     return sketch

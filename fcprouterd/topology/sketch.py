@@ -6,6 +6,7 @@ from collections import defaultdict, deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
+from typing import Literal
 
 from fcprouterd.netmap.errors import FileError, quote
 from fcprouterd.netmap.model import MAX_ID
@@ -18,6 +19,11 @@ class Node:
     position: Position | None = None
     line: int | None = None
     wanted_name: str | None = None  # where the label alone would make a poor name
+    position_line: int | None = None
+    drawn_at: Position | None = None  # in a picture, which says nothing of distances
+    is_group: bool = False  # a box around others
+    groups: tuple[str, ...] = ()  # the keys of the boxes around it
+    client: bool = False  # a computer in a lab, which could be a host
 
 
 @dataclass
@@ -28,8 +34,11 @@ class Edge:
     weight: Fraction | None = None
     weight_back: Fraction | None = None  # from b to a, where it differs
     delay: float | None = None  # ms, one way
-    length: float | None = None
+    length: float | None = None  # in any unit: it gives a cost
+    km: float | None = None  # it gives a delay
     directed: bool = False
+    uneven: bool = False  # its two directions had different delays or lengths
+    labels: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -39,8 +48,12 @@ class Sketch:
     nodes: dict[str, Node] = field(default_factory=dict)
     edges: list[Edge] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    lengths_in_km: bool = True
-    lengths_given: bool = False  # by the source, so that using them is no guess
+    unread: dict[str, dict[str, None]] = field(default_factory=dict)  # attributes of a "router" or a "link"
+    units: dict[str, str] = field(default_factory=dict)  # of a "delay" or a "length" that names none
+    plane: bool = False  # the file says that its positions are not on the Earth
+    drawn: bool = False  # by yEd, which calls every edge directed
+    surveyed: bool = False  # its positions and lengths are known to be right
+    lengths: Literal["coordinates", "plane", "file"] | None = None  # what they come from, if that is news
 
     def error(self, line: int | None, cause: str) -> FileError:
         return FileError(self.source, line, cause)
@@ -54,10 +67,13 @@ class Sketch:
         self.nodes[key] = node
 
     def add_edge(self, edge: Edge) -> None:
-        # Two edges may yet become the two directions of one link.
-        if len(self.edges) == 2 * MAX_ID:
-            raise self.error(edge.line, f"more than {MAX_ID} links, which is all that a map can hold")
+        self.check_room(len(self.edges), edge.line)
         self.edges.append(edge)
+
+    def check_room(self, edges: int, line: int | None) -> None:
+        """For one more. Two edges may yet become the two directions of one link."""
+        if edges >= 2 * MAX_ID:
+            raise self.error(line, f"more than {MAX_ID} links, which is all that a map can hold")
 
     def add_edge_and_ends(self, edge: Edge) -> None:
         """For formats that have no list of nodes."""
@@ -89,9 +105,11 @@ def join_directions(edges: Sequence[Edge]) -> list[Edge]:
                 first.b,
                 first.line,
                 weight=first.weight or edge.weight,
-                weight_back=edge.weight,
+                weight_back=edge.weight or first.weight_back,
                 delay=sum(delays) / len(delays) if delays else None,
-                length=first.length,
+                length=edge.length if first.length is None else first.length,
+                km=edge.km if first.length is None else first.km,
+                uneven=len(set(delays)) > 1 or len({first.length, edge.length} - {None}) > 1,
             )
             continue
         if edge.directed:

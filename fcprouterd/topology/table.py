@@ -22,6 +22,7 @@ from fcprouterd.topology.decoding import guess_note, text_of
 from fcprouterd.topology.numbers import parse_decimal
 
 Columns = Mapping[str, Sequence[str]]  # each column's name, and the other headings that mean the same
+Record = tuple[int, list[str]]  # a line, and the cells of the row that starts on it
 
 _DELIMITERS = "\t;|,"  # a comma is the likeliest of these to be part of a value
 _LOOK_AHEAD = 30  # lines in which the delimiter and the header must show
@@ -47,6 +48,7 @@ class Table:
     rows: list[Row] = field(default_factory=list)
     header_line: int | None = None
     units: dict[str, str] = field(default_factory=dict)  # from headings such as "Delay (ms)"
+    headings: dict[str, str] = field(default_factory=dict)  # of the columns, as the file has them
     notes: list[str] = field(default_factory=list)  # what was skipped, for the caller to say
 
     def error(self, row: Row, cause: str) -> FileError:
@@ -100,33 +102,45 @@ def read_table(path: str | Path, columns: Columns, *, required: int) -> Table:
     return table
 
 
-def parse_table(text: str, source: str, columns: Columns, *, required: int, limit: int = 1_000_000) -> Table:
+def parse_table(text: str, source: str, columns: Columns, *, required: int) -> Table:
     """The first `required` columns must have a value in every row.
 
     A header may name the columns in any order and case. Without one, they are in the order of `columns`.
     Empty rows, `#` comments and a title above the header are skipped.
     """
-    lines = unicodedata.normalize("NFC", text).split("\n")
+    table, records = split_table(text, source)
+    return fill_table(table, records, columns, required=required)
+
+
+def split_table(text: str, source: str, limit: int = 1_000_000) -> tuple[Table, list[Record]]:
+    """A table with no rows yet, and the text's cells."""
+    lines = unicodedata.normalize("NFC", text).split("\n", limit)
     if len(lines) > limit:
         raise FileError(source, limit + 1, f"more than {limit} lines")
-    if hint := re.fullmatch(r'"?sep=(.)"?\W*', lines[0]):  # Excel's own way to name the delimiter
+    if hint := re.fullmatch(r'"?sep=([^"\n])"?\W*', lines[0]):  # Excel's own way to name the delimiter
         delimiter, lines[0] = hint[1], ""
     else:
         delimiter = _delimiter(lines)
-    table = Table(source, delimiter)
-    records = list(_records(lines, delimiter, source))
+    return Table(source, delimiter), list(_records(lines, delimiter, source))
+
+
+def fill_table(
+    table: Table, records: Sequence[Record], columns: Columns, *, required: int, unheaded: int | None = None
+) -> Table:
+    """Only the first `unheaded` columns can do without a header."""
+    source, delimiter = table.source, table.delimiter
     names = list(columns)
     spellings = {_squash(word): name for name in names for word in (name, *columns[name])}
     start, order = _header(table, records, spellings, names[:required])
     header = records[start - 1][1] if start else None
-    width = len(order or names)
+    width = len(order or names[:unheaded])
     for line, cells in records[start:]:
         if len(cells) > 1 and (fault := next(filter(_CELL_ERROR.fullmatch, cells), None)):
             raise FileError(source, line, f"{quote(fault)} is a spreadsheet's error; give that cell a value")
         if cells == header or cells[0].startswith("#"):
             continue
         if len(cells) > width:
-            raise FileError(source, line, _too_wide(len(cells), order, names))
+            raise FileError(source, line, _too_wide(len(cells), order, names[:unheaded]))
         row = Row(line, dict.fromkeys(names, ""))
         row.cells.update((name, cell) for name, cell in zip(order or names, cells, strict=False) if name)
         for name in names[:required]:
@@ -164,7 +178,7 @@ def _delimiter(lines: Sequence[str]) -> str:
     return common[0] if common else " "
 
 
-def _records(lines: Sequence[str], delimiter: str, source: str) -> Iterator[tuple[int, list[str]]]:
+def _records(lines: Sequence[str], delimiter: str, source: str) -> Iterator[Record]:
     """The cells of each row that has any, trimmed, with the line that the row starts on."""
     split = _by_spaces(lines, source) if delimiter == " " else _by_delimiter(lines, delimiter, source)
     for line, cells in split:
@@ -175,7 +189,7 @@ def _records(lines: Sequence[str], delimiter: str, source: str) -> Iterator[tupl
             yield line, cells
 
 
-def _by_spaces(lines: Sequence[str], source: str) -> Iterator[tuple[int, list[str]]]:
+def _by_spaces(lines: Sequence[str], source: str) -> Iterator[Record]:
     for line, content in enumerate(lines, 1):
         if content.lstrip().startswith("#"):
             yield (
@@ -195,7 +209,7 @@ def _by_spaces(lines: Sequence[str], source: str) -> Iterator[tuple[int, list[st
             raise FileError(source, line, "a quote is opened and never closed") from None
 
 
-def _by_delimiter(lines: Sequence[str], delimiter: str, source: str) -> Iterator[tuple[int, list[str]]]:
+def _by_delimiter(lines: Sequence[str], delimiter: str, source: str) -> Iterator[Record]:
     # A quote in a comment opens nothing, and spaces after a closing quote are no fault.
     padding = re.compile(rf'(?<=") +(?={re.escape(delimiter)}|$)')
     cleaned = (
@@ -216,14 +230,20 @@ def _squash(heading: str) -> str:
     return re.sub(r"[\W_]", "", heading.casefold())
 
 
+def has_header(cells: Sequence[str], columns: Columns, required: int = 2) -> bool:
+    """Whether these cells could head the required columns."""
+    given = {_squash(re.split(r"[(\[]", cell)[0]) for cell in cells[:200]}
+    return all(given & {*map(_squash, (name, *columns[name]))} for name in list(columns)[:required])
+
+
 def _header(
     table: Table,
-    records: Sequence[tuple[int, list[str]]],
+    records: Sequence[Record],
     spellings: Mapping[str, str],
     needed: Sequence[str],
 ) -> tuple[int, list[str | None]]:
     """The index of the first record after the header, and the column under each heading; (0, []) if none."""
-    above: list[tuple[int, list[str]]] = []
+    above: list[Record] = []
     for index, (line, cells) in enumerate(records[:_LOOK_AHEAD]):
         headings = [_HEADING.fullmatch(cell) for cell in cells]
         order = [spellings.get(_squash(heading[1])) if heading else None for heading in headings]
@@ -241,6 +261,7 @@ def _header(
         table.header_line = line
         if twice := next((name for name in order if name and order.count(name) > 1), None):
             raise FileError(table.source, line, f"two columns give the {twice}; rename or remove one")
+        table.headings = {name: cell for name, cell in zip(order, cells, strict=True) if name}
         table.units = {
             name: h[2].strip() for name, h in zip(order, headings, strict=True) if name and h and h[2]
         }
@@ -252,9 +273,7 @@ def _header(
     return 0, []
 
 
-def _are_values(
-    cells: list[str], order: Sequence[str | None], below: Sequence[tuple[int, list[str]]]
-) -> bool:
+def _are_values(cells: list[str], order: Sequence[str | None], below: Sequence[Record]) -> bool:
     """`node1 node2` is a header, unless other rows show that routers are called that."""
     synonyms = {cell for cell, name in zip(cells, order, strict=True) if _squash(cell) != name}
     return any(row != cells and not synonyms.isdisjoint(row) for _, row in below)

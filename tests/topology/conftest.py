@@ -18,9 +18,9 @@ class Files:
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
         return path
 
-    def load(self, name, content):
+    def load(self, name, content, **options):
         self.notes = []
-        network = load(self.write(name, content), note=self.notes.append)
+        network = load(self.write(name, content), note=self.notes.append, **options)
         assert parse_network(dump_network(network)) == network
         assert len(draft_map(network).links) == len(network.links)
         return network

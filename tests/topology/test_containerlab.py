@@ -40,3 +40,31 @@ def test_a_lan_too_large_for_a_map(files):
     links = "".join(f"    - endpoints: [n{n}:e, lan:e{n}]\n" for n in range(2000))
     with pytest.raises(FileError, match="more than 65535 links"):
         files.load("x.clab.yml", f"topology:\n  nodes:\n    lan: {{kind: bridge}}\n{nodes}  links:\n{links}")
+
+
+CLIENTS = """
+topology:
+  defaults: {kind: linux}
+  nodes:
+    a: {kind: nokia_srlinux}
+    b: {image: "frrouting/frr"}
+    laptop: {image: alpine}
+    client2:
+  links:
+    - {endpoints: ["a:1", "b:1"], vars: {cost: 7}}
+    - endpoints: ["laptop:1", "a:2"]
+    - endpoints: ["a:3", "client2:1"]
+    - endpoints: ["b:2", "client2:2"]
+"""
+
+
+def test_clients_are_routers_unless_they_are_asked_to_be_hosts(files):
+    assert len(files.load("x.clab.yml", CLIENTS).routers) == 4
+    assert files.said("2 clients (laptop, client2): made routers; --clients-as-hosts") == 1
+    network = files.load("x.clab.yml", CLIENTS, clients_as_hosts=True)
+    assert {name: router.hosts for name, router in network.routers.items()} == {
+        "a": {"laptop": "10.1.0.10", "client2": "10.1.0.11"},
+        "b": {},
+    }
+    assert [(link.ends, link.cost) for link in network.links] == [(("a", "b"), 7)]
+    assert files.said("1 further link of a client (b - client2): dropped") == 1

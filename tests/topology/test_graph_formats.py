@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from fcprouterd.netmap.errors import FileError
 from fcprouterd.topology.convert import to_network
+from fcprouterd.topology.detection import read_xml
 from fcprouterd.topology.readers.gml import read_gml
-from fcprouterd.topology.readers.graphml import read_graphml
 from tests.support import FIXTURES
 
 SQUARE = {form: (FIXTURES / "topology" / f"square.{form}").read_text("utf-8") for form in ("gml", "graphml")}
@@ -63,7 +63,7 @@ def test_a_file_cut_anywhere_is_refused_with_a_line(form):
     text = SQUARE[form].rstrip()
     for size in range(len(text)):
         with pytest.raises(FileError) as caught:
-            {"gml": read_gml, "graphml": read_graphml}[form](text[:size], "x")
+            {"gml": read_gml, "graphml": read_xml}[form](text[:size], "x")
         assert 1 <= caught.value.line <= text[:size].count("\n") + 1
 
 
@@ -138,6 +138,53 @@ def test_what_networkx_writes_reads_back(edges):
     graph = nx.MultiGraph()
     graph.add_weighted_edges_from(edges)
     expected = sorted((sorted((str(a), str(b))), weight) for a, b, weight in edges if a != b)
-    for reader, generate in ((read_gml, nx.generate_gml), (read_graphml, nx.generate_graphml)):
+    for reader, generate in ((read_gml, nx.generate_gml), (read_xml, nx.generate_graphml)):
         network = to_network(reader("\n".join(generate(graph)), "x"))
         assert sorted((sorted(link.ends), link.cost) for link in network.links) == expected
+
+
+def gml(places, edge=""):
+    nodes = "".join(f"node [ id {n} {place} ]\n" for n, place in enumerate(places))
+    return f"graph [\n{nodes}edge [ source 0 target 1 {edge} ] ]"
+
+
+DEGREE = ["lon 0 lat 0", "lon 1 lat 0"]  # 111.2 km apart
+
+
+@pytest.mark.parametrize(
+    ("places", "edge", "cost", "delay", "note"),
+    [
+        (["lon 300 lat 0", "lon 0 lat 400"], "", 500, None, "points of a plane"),
+        (["lon 300 lat 0", "lon 0 lat 400"], "dist 620", 620, None, "cannot be km"),
+        (["lon 300 lat 0", "lon 0 lat 400"], "length_km 620", 620, 3.1, "of a fibre"),
+        (DEGREE, "length 150", 150, 0.75, "taken as km"),
+        (DEGREE, "length 15000", 15000, 0.556, "cannot be km"),
+        (DEGREE, "weight 3", 3, 0.556, "of a fibre"),
+        (DEGREE, "cost 3 weight 4", 3, 0.556, "('weight'): not read"),
+        (["pos 0.1 pos 0.2", "pos 0.5 pos 0.9"], "", 1, None, "costs 1"),
+        (['hostname "a"', ""], "", 1, None, "('hostname'): not read"),
+    ],
+)
+def test_places_and_lengths(files, places, edge, cost, delay, note):
+    assert [(link.cost, link.delay) for link in files.load("x.gml", gml(places, edge)).links] == [
+        (cost, delay)
+    ]
+    assert files.said(note) == 1
+
+
+def test_fnss_gives_its_units_once(files):
+    text = gml(["", ""], "delay 250").replace("graph [", 'graph [ delay_unit "us"')
+    assert files.load("x.gml", text).links[0].delay == 0.25
+
+
+def test_opposite_lines_of_a_drawing_are_parallel_links(files):
+    keys = '<key id="e" for="edge" yfiles.type="edgegraphics"/>'
+    text = graphml('<edge source="a" target="b"/><edge source="b" target="a"/>', keys)
+    assert len(files.links("x.graphml", text.replace("<graph>", '<graph edgedefault="directed">'))) == 2
+    assert files.said("parallel links") == 1
+
+
+def test_a_group_that_a_link_ends_at_stays_a_router(files):
+    text = graphml('<node id="g"><graph><node id="c"/></graph></node><edge source="a" target="g"/>')
+    assert files.links("x.graphml", text) == [("a", "g", 1)]
+    assert files.said("kept as a router") == 1

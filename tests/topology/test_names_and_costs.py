@@ -56,6 +56,16 @@ def test_whole_weights_change_only_if_they_must(files):
     assert [cost for *_, cost in files.links("x.txt", "a b 1e9\nb c 25e8")] == [2, 5]
 
 
-def test_weights_that_would_have_to_be_rounded_are_refused(files):
-    files.refuses("x.txt", "a b 1\nb c 0.123456789012", 2, "cannot keep its ratio")
-    files.refuses("x.txt", "a b 1\nb c 16777217", 2, "cannot keep its ratio")
+@pytest.mark.parametrize(
+    ("weights", "costs"),
+    [
+        ([2**0.5, 13**0.5], [141421, 360555]),
+        ([1 / 3, 2 / 3, 1], [33333, 66667, 100000]),
+        ([1e-9 / 7, 1e-9], [142857, 1000000]),
+        ([1, 16777217], [1, 16777216]),
+    ],
+)
+def test_weights_whose_ratios_cannot_be_kept_are_rounded_with_a_note(files, weights, costs):
+    text = "".join(f"r{n} r{n + 1} {weight}\n" for n, weight in enumerate(weights))
+    assert [cost for *_, cost in files.links("x.txt", text)] == costs
+    assert files.said("rounded") == 1

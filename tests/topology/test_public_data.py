@@ -74,3 +74,25 @@ def test_cch_has_the_links_of_its_neighbour_lists(name):
 def test_containerlab(name, routers, links):
     netmap = draft_map(read(f"containerlab/{name}.clab.yml"))
     assert (len(netmap.routers), len(netmap.links)) == (routers, links)
+
+
+@pytest.mark.parametrize(
+    ("name", "routers", "links", "first"),
+    [
+        ("polska.txt", 12, 18, "gdansk"),
+        ("polska.xml", 12, 18, "gdansk"),
+        ("polska.json", 12, 18, "gdansk"),
+        ("Abilene.graph", 11, 14, "new-york"),
+        ("atlanta.gml", 15, 22, "n1"),
+        ("small_internet.graphml", 15, 18, "as1r1"),
+        ("multigraph.graphml", 2, 3, "r1"),
+        ("graph.dot", 4, 5, "r1"),
+    ],
+)
+def test_other_tools_files(name, routers, links, first):
+    network = read(f"formats/{name}")
+    assert (len(network.routers), len(draft_map(network).links)) == (routers, links)
+    assert next(iter(network.routers)) == first
+    if name.startswith("polska"):
+        costs = {frozenset(link.ends): link.cost for link in load("sndlib/polska").links}
+        assert {frozenset(link.ends): link.cost for link in network.links} == pytest.approx(costs, abs=1)

@@ -10,14 +10,21 @@ from typing import Any
 import click
 
 from fcprouterd.ctl.output import json_option, print_json, print_records, print_table, printable
-from fcprouterd.lab.cli.terminal import Quantity, attach, progress_bar, remark
+from fcprouterd.lab.cli.terminal import Quantity, attach, clients_option, progress_bar, remark
 from fcprouterd.lab.record.folder import Folder, lab_folders
 from fcprouterd.netmap.errors import FcpError
+from fcprouterd.netmap.network import Network
 from fcprouterd.netmap.units import format_rate, parse_milliseconds
 
 
 def _count(number: int, thing: str) -> str:
     return f"{number} {thing}{'s' * (number != 1)}"
+
+
+def _load(spec: str, clients_as_hosts: bool) -> Network:
+    from fcprouterd.topology import load
+
+    return load(spec, note=remark, clients_as_hosts=clients_as_hosts)
 
 
 @click.command()
@@ -30,13 +37,21 @@ def _count(number: int, thing: str) -> str:
     help="Such as 50ms.  [default: fitted to this machine]",
 )
 @click.option("--underlay", type=click.Choice(["4", "6"]), default="4", help="IP version of the wires.")
+@clients_option
 @click.pass_obj
 def up(
-    name: str, topology: str, replicas: int, delays: bool, hello_interval: float | None, underlay: str
+    name: str,
+    topology: str,
+    replicas: int,
+    delays: bool,
+    hello_interval: float | None,
+    underlay: str,
+    clients_as_hosts: bool,
 ) -> None:
     """Start a lab, and return once every link is up.
 
-    TOPOLOGY is a network file, a file of another known format, or a topohub name such as topozoo/Abilene.
+    TOPOLOGY is a network file, a file of another known format, a shape such as ring:8, or a topohub name
+    such as topozoo/Abilene.
     """
     from fcprouterd.lab.lab import Lab
 
@@ -45,7 +60,7 @@ def up(
         signal.signal(number, lambda number, _: sys.exit(128 + number))
     with progress_bar() as progress:
         lab = Lab(
-            topology,
+            _load(topology, clients_as_hosts),
             name,
             replicas=replicas,
             delays=delays,
@@ -172,12 +187,13 @@ def show(as_json: bool) -> None:
 @click.command()
 @click.argument("file")
 @click.option("--force", is_flag=True, help="Publish even what disconnects the network.")
-def apply(file: str, force: bool) -> None:
+@clients_option
+def apply(file: str, force: bool, clients_as_hosts: bool) -> None:
     """Publish an edited network file as the next revision.
 
     Routers, links and hosts are added and removed to match; those that stay keep their keys and
     addresses. Returns once the live routers use it.
     """
     with progress_bar() as progress:
-        revision = attach(progress).apply(file, force=force)
+        revision = attach(progress).apply(_load(file, clients_as_hosts), force=force)
     click.echo(f"revision {revision} is in use")

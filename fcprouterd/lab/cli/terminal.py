@@ -15,6 +15,10 @@ if TYPE_CHECKING:
     from fcprouterd.lab.lab import Lab
     from fcprouterd.lab.site.site import Progress
 
+clients_option = click.option(
+    "--clients-as-hosts", is_flag=True, help="Make hosts of a containerlab file's clients."
+)
+
 
 def remark(text: str) -> None:
     note(f"note: {text}")

@@ -9,22 +9,24 @@ import msgspec
 
 from fcprouterd import topology
 from fcprouterd.ctl.output import json_option, print_json, print_records
+from fcprouterd.lab.cli.terminal import clients_option
 from fcprouterd.netmap.errors import FcpError, quote
 from fcprouterd.netmap.netfile import dump_network, network_to_json
-from fcprouterd.topology import hub
+from fcprouterd.topology import hub, shapes
 from fcprouterd.topology.formats import to_stderr
 
 
 @click.command("import")
 @click.argument("spec", metavar="TOPOLOGY")
+@clients_option
 @json_option
-def import_(spec: str, as_json: bool) -> None:
+def import_(spec: str, clients_as_hosts: bool, as_json: bool) -> None:
     """Print a topology as a network file, without keys.
 
-    TOPOLOGY is a topohub name, or a file: a network file, GML, GraphML, Rocketfuel's weights.intra
-    or .cch, a containerlab file, or an edge list.
+    TOPOLOGY is a topohub name, a shape such as ring:8, or a file: a network file, GML, GraphML, DOT,
+    node-link JSON, SNDlib, Repetita, Rocketfuel, containerlab, an edge list, or an adjacency list or matrix.
     """
-    network = topology.load(spec)
+    network = topology.load(spec, clients_as_hosts=clients_as_hosts)
     if network.coordinators or any(router.key for router in network.routers.values()):
         to_stderr(f"{spec}: the keys of routers and coordinators are left out")
     network.coordinators = []
@@ -45,11 +47,14 @@ def topologies(word: str, as_json: bool) -> None:
     Where no name has WORD, lists the topologies with a router of that name.
     """
     entries = hub.search(word)
-    if not entries and not as_json:
+    shaped = not word or word.lower() in ("shape", "shapes", *shapes.SHAPES)
+    if not entries and not as_json and not shaped:
         guesses = hub.similar(word)
         hint = f"; did you mean {' or '.join(guesses)}?" if guesses else ""
         raise FcpError(f"no topology or router has {quote(word)} in its name{hint}")
     print_records(msgspec.to_builtins(entries), ("name", "routers", "links"), as_json)
+    if shaped and not as_json:
+        to_stderr(f"shapes of any size are built in: {shapes.EXAMPLES}")
 
 
 @click.command()

@@ -1,21 +1,26 @@
-"""containerlab's topology files. Only nodes and links are read: no image, bind or command is looked at."""
+"""containerlab's topology files. Only nodes and links are read: no image is pulled, and no command is run."""
 
 from __future__ import annotations
 
 import itertools
+import re
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from msgspec import Struct
 
 from fcprouterd.netmap.errors import quote, suggest
-from fcprouterd.netmap.yamlfile import parse_document
-from fcprouterd.topology.attributes import Attributes, add_node
+from fcprouterd.netmap.yamlfile import Document
+from fcprouterd.topology.attributes import Attributes, add_edge, add_node
 from fcprouterd.topology.sketch import Edge, Sketch
 
 _BRIDGES = ("bridge", "ovs-bridge")
 _OUTSIDE = ("host", "mgmt-net", "macvlan")  # ends that containerlab knows without a node
+_ROUTING = re.compile("frr|bird|quagga|bgp|holo|vyos|rout|openwrt|sonic", re.IGNORECASE)
+_ROUTER = re.compile(r"router|leaf|spine|^(r|rr|p|pe|ce)[\d_-]", re.IGNORECASE)
+_CLIENT = re.compile(r"client|host|server|^(pc|h)[\d_-]", re.IGNORECASE)
 
 
 class _Lenient(Struct):
@@ -25,6 +30,7 @@ class _Lenient(Struct):
 class _Node(_Lenient):
     kind: str | None = None
     group: str | None = None
+    image: str | None = None
     labels: dict[str, str | None] = {}
 
 
@@ -35,17 +41,29 @@ class _End(_Lenient):
 class _Link(_Lenient):
     endpoints: tuple[str | _End, ...] = ()
     endpoint: str | _End | None = None
+    vars: Any = None
+    labels: Any = None
 
 
 class _Topology(_Lenient):
     nodes: dict[str, _Node]
     links: tuple[_Link, ...] = ()
     groups: dict[str, _Node] = {}
+    kinds: dict[str, _Node] = {}
     defaults: _Node | None = None
 
     def kind_of(self, node: _Node) -> str | None:
         levels = node, self.groups.get(node.group or ""), self.defaults
         return next((level.kind for level in levels if level and level.kind), None)
+
+    def is_client(self, name: str, links: int) -> bool:
+        """A plain Linux container, at the end of one link or named like a client."""
+        node = self.nodes[name]
+        levels = node, self.groups.get(node.group or ""), self.kinds.get("linux"), self.defaults
+        image = next((level.image for level in levels if level and level.image), "")
+        if self.kind_of(node) != "linux" or _ROUTING.search(image):
+            return False
+        return bool(_CLIENT.search(name)) or (links == 1 and not _ROUTER.search(name))
 
 
 class _File(_Lenient):
@@ -53,8 +71,8 @@ class _File(_Lenient):
     name: str | None = None
 
 
-def read_containerlab(text: str, source: str) -> Sketch:
-    document = parse_document(text, source)
+def read_containerlab(document: Document) -> Sketch:
+    source = document.source
     file = document.convert(_File)
     topology = file.topology
     sketch = Sketch(source, file.name or Path(source).name.partition(".")[0])
@@ -73,6 +91,7 @@ def read_containerlab(text: str, source: str) -> Sketch:
             )
 
     leaving = []
+    plugs: Counter[str] = Counter()
     for index, link in enumerate(topology.links):
         line = document.line("topology", "links", index)
         given = [end for end in (*link.endpoints, link.endpoint) if end is not None]
@@ -86,12 +105,21 @@ def read_containerlab(text: str, source: str) -> Sketch:
                 raise sketch.error(line, f"no node is called {quote(end)}{suggest(end, topology.nodes)}")
         if len(ends) == 1 or not all(end in topology.nodes for end in ends):
             leaving.append(f"line {line}")
-        elif not any(end in lans for end in ends):
-            sketch.add_edge(Edge(ends[0], ends[1], line))
+            continue
+        plugs.update(ends)
+        if not any(end in lans for end in ends):
+            attributes = Attributes(line)
+            for own in (link.labels, link.vars):
+                for name, value in own.items() if isinstance(own, dict) else ():
+                    if isinstance(value, str | int | float):
+                        attributes.set(name, str(value), line)
+            add_edge(sketch, ends[0], ends[1], attributes)
         else:
             for here, there in (ends, ends[::-1]):
                 lans.get(here, []).append((there, line))
 
+    for name, found in sketch.nodes.items():
+        found.client = topology.is_client(name, plugs[name])
     sketch.note_each("link(s) with one end in the lab", leaving, "dropped")
     sketch.note_each(
         "bridge(s)", [quote(name) for name in lans], "replaced by a link between each pair on the LAN"

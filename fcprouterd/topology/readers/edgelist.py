@@ -1,85 +1,130 @@
-"""Edge lists: one link a row, as `source target [cost [delay]]`, in CSV or parted by spaces."""
+"""Tables of links: one a row, as `source target [cost [delay]]`, or an adjacency list or matrix."""
 
 from __future__ import annotations
 
 import re
-from fractions import Fraction
 from pathlib import Path
 
-from fcprouterd.netmap.errors import FileError, quote
 from fcprouterd.netmap.model import MAX_ID
-from fcprouterd.topology.numbers import checked_delay, checked_weight
-from fcprouterd.topology.sketch import Edge, Sketch, join_directions
-from fcprouterd.topology.table import Row, Table, parse_table
+from fcprouterd.topology.measures import NAMES, Kind, measure_of, scale_of, set_measure, split_unit
+from fcprouterd.topology.readers import adjacency, networkx
+from fcprouterd.topology.readers.headings import COLUMNS, name_the_columns, take_counts
+from fcprouterd.topology.readers.matrix import read_matrix
+from fcprouterd.topology.sketch import Edge, Node, Sketch, join_directions
+from fcprouterd.topology.table import Record, Table, fill_table, has_header, split_table
 
-_ENDS = ("node", "router", "end", "site", "city", "endpoint")
-COLUMNS = {
-    "source": ("src", "from", "origin", "a end", *(end + mark for end in _ENDS for mark in "1a")),
-    "target": ("dst", "dest", "destination", "to", "b end", "z end", *(e + m for e in _ENDS for m in "2bz")),
-    "cost": ("weight", "metric", "igp metric", "ospf cost"),
-    "delay": ("latency", "delay ms", "latency ms"),
-}
+_NETWORKX_BANNER = re.compile(r"#[^\n]*\n# GMT [^\n]*\n#")  # above its adjacency lists
 # `a,b,cost` is a header and `a,b` is a link, so these count only beside the heading of another column.
 _SHORT_HEADER = re.compile(
-    r"\A(\W*)[au](\W+)[bvz](?=[^\w\n{]+(cost|weight|metric|delay|latency))", re.IGNORECASE
+    r"\A(\W*)[au](\W+)[bvz](?=[^\w\n{]+(cost|weight|metric|delay|latency|length|dist))", re.IGNORECASE
 )
-_MS_PER_UNIT = {"ms": Fraction(1), "s": Fraction(1000), "us": Fraction(1, 1000), "µs": Fraction(1, 1000)}
-_NETWORKX_DATA = re.compile(r"[ ,]\{([^{}\n]*)\}[ \t]*$", re.MULTILINE)
-_NETWORKX_WEIGHT = re.compile(r"'(?:weight|cost)': ([^,]+)")
+_AS_RELATION = re.compile(r"\d+\|\d+\|(-1|0)(\|[\w,]*)?")
 
 
-def read_edge_list(text: str, source: str) -> Sketch:
+def read_table_of_links(text: str, source: str) -> Sketch:
     sketch = Sketch(source, Path(source).stem)
-    text = _NETWORKX_DATA.sub(_weight_column, _SHORT_HEADER.sub(r"\1source\2target", text))
-    table = parse_table(text, source, COLUMNS, required=2, limit=4 * MAX_ID)
+    if networkx.DATA.search(text[:65536]):
+        if networkx.read_rows_with_data(sketch, text):
+            _guess_directions(sketch)
+        return sketch
+    suffix = Path(source).suffix.lower()
+    if text.lstrip().startswith("[["):  # as numpy or Python prints a matrix
+        text = re.sub(r"\][ ,]*(?=\[)", "\n", text).replace("[", " ").replace("]", " ")
+    table, records = split_table(_SHORT_HEADER.sub(r"\1source\2target", text), source, limit=4 * MAX_ID)
+    if suffix == ".adjlist" or _NETWORKX_BANNER.match(text):
+        adjacency.read_adjacency_list(sketch, _uncommented(records))
+    else:
+        read_records(sketch, table, records, only_links=suffix in (".edgelist", ".edges"))
+    return sketch
+
+
+def read_records(sketch: Sketch, table: Table, records: list[Record], *, only_links: bool = False) -> None:
+    rows = _uncommented(records)
+    if not rows:
+        return
+    headed = any(has_header(cells, COLUMNS) for _, cells in records[:30])
+    if all(_AS_RELATION.fullmatch(table.delimiter.join(cells)) for _, cells in rows):
+        for line, cells in rows:
+            sketch.add_edge_and_ends(Edge(f"AS{cells[0]}", f"AS{cells[1]}", line))
+        sketch.notes.append("read as CAIDA's AS relationships: who pays whom is not read")
+    elif headed or only_links:
+        _read_links(sketch, table, records, rows, headed)
+    elif read_matrix(sketch, table, rows):
+        return
+    elif listed := adjacency.without_marks(rows) or (adjacency.is_adjacency_list(rows) and rows):
+        adjacency.read_adjacency_list(sketch, listed)
+    else:
+        if adjacency.fits_both(rows):
+            sketch.notes.append("rows are taken as links with costs; for an adjacency list, name it .adjlist")
+        _read_links(sketch, table, records, rows, headed)
+
+
+def _uncommented(records: list[Record]) -> list[Record]:
+    return [record for record in records if not record[1][0].startswith(("#", "%"))]
+
+
+def _read_links(
+    sketch: Sketch, table: Table, records: list[Record], rows: list[Record], headed: bool
+) -> None:
+    remarks = [record for record in records if record[1][0].startswith("#")]  # a header may be one
+    routers = take_counts(sketch, rows)
+    if rows and not headed:
+        name_the_columns(sketch, rows)
+    fill_table(table, sorted(rows + remarks), COLUMNS, required=2, unheaded=4)
     sketch.notes += table.notes
-    _skip_unknown_header(table, sketch)
-    unit = table.units.get("delay", "ms").lower()
-    if unit not in _MS_PER_UNIT:
-        raise FileError(
-            source, table.header_line, f"the delay's unit is {quote(unit)}; give it in s, ms or us"
-        )
     costed = next((row for row in table.rows if row.cells["cost"]), None)
     for row in table.rows:
         if costed and not row.cells["cost"]:
             raise table.error(
                 row, f"no cost, though line {costed.line} has one; give one to all links or none"
             )
-        sketch.add_edge_and_ends(_edge(table, row, _MS_PER_UNIT[unit]))
+        sketch.add_edge_and_ends(Edge(row.cells["source"], row.cells["target"], row.line, directed=True))
+    _read_measures(sketch, table)
     _guess_directions(sketch)
-    return sketch
+    if routers and routers > len(sketch.nodes):
+        _add_unlinked(sketch, routers)
 
 
-def _weight_column(data: re.Match[str]) -> str:
-    """networkx writes `a b {'weight': 3}`."""
-    weight = _NETWORKX_WEIGHT.search(data[1])
-    return data[0][0] + weight[1] if weight else ""
+def _read_measures(sketch: Sketch, table: Table) -> None:
+    units = {kind: _unit_of(sketch, table, kind) for kind in NAMES}
+    own_units = {}
+    for row in table.rows:
+        for kind in NAMES:
+            row.cells[kind], own_units[row.line, kind] = split_unit(kind, row.cells[kind])
+    if any(row.cells["length"][:1].isalpha() for row in table.rows):
+        sketch.notes.append("the column of lengths holds words, so it is not read")
+        del units["length"]
+    for row, edge in zip(table.rows, sketch.edges, strict=True):
+        for kind, unit in units.items():
+            if (value := table.number(row, kind)) is not None:
+                try:
+                    set_measure(edge, kind, value, own_units[row.line, kind] or unit)
+                except ValueError as error:
+                    raise table.error(row, str(error)) from None
 
 
-def _skip_unknown_header(table: Table, sketch: Sketch) -> None:
-    """Words above a column of numbers are headings, in whatever language."""
-    if len(table.rows) > 1:
-        first, second = (row.cells["cost"] for row in table.rows[:2])
-        ends = {row.cells[end] for row in table.rows[1:] for end in ("source", "target")}
-        strangers = not ends & {table.rows[0].cells["source"], table.rows[0].cells["target"]}
-        if first[:1].isalpha() and second[:1].isdigit() and strangers:
-            line = table.rows.pop(0).line
-            sketch.notes.append(f"line {line} is taken as a header over {', '.join(COLUMNS)}, in that order")
-
-
-def _edge(table: Table, row: Row, ms_per_unit: Fraction) -> Edge:
-    weight, delay = table.number(row, "cost"), table.number(row, "delay")
+def _unit_of(sketch: Sketch, table: Table, kind: Kind) -> str:
+    measure = measure_of(table.headings.get(kind, ""))
+    unit = measure.unit if measure else table.units.get(kind, "") * (kind != "cost")
     try:
-        return Edge(
-            row.cells["source"],
-            row.cells["target"],
-            row.line,
-            weight=None if weight is None else checked_weight(weight),
-            delay=None if delay is None else checked_delay(delay * ms_per_unit),
-            directed=True,
-        )
+        scale_of(kind, unit)
     except ValueError as error:
-        raise table.error(row, str(error)) from None
+        if kind == "delay":
+            raise sketch.error(table.header_line, str(error)) from None
+        return ""
+    return unit
+
+
+def _add_unlinked(sketch: Sketch, routers: int) -> None:
+    """The first line counted more routers than the links name."""
+    first = 0 if "0" in sketch.nodes else 1
+    numbers = [str(first + number) for number in range(min(routers, MAX_ID + 1))]
+    if set(sketch.nodes) <= set(numbers):
+        for number in numbers:
+            if number not in sketch.nodes:
+                sketch.add_node(number, Node(number, line=1))
+    else:
+        sketch.notes.append(f"of the {routers} routers that are counted, only {len(sketch.nodes)} are named")
 
 
 def _guess_directions(sketch: Sketch) -> None:

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from fcprouterd.netmap.errors import quote
-from fcprouterd.topology.attributes import Attributes, add_edge, add_node
+from fcprouterd.topology.attributes import Attributes, add_edge, add_node, describe_graph
 from fcprouterd.topology.sketch import Sketch
 
 MAX_DEPTH = 32
@@ -24,23 +24,41 @@ _ENTITY = re.compile(r"&#?\w{1,32};")
 def read_gml(text: str, source: str) -> Sketch:
     sketch = Sketch(source, Path(source).stem)
     graph = None
-    edges = []
+    edges: list[tuple[Attributes, list[str]]] = []
+    labels: list[str] = []  # that yEd drew for the node or edge that is open
+    parents: dict[str, str] = {}
     for path, attributes in _lists(text, sketch):
-        if path == ("graph", "node"):
-            add_node(sketch, _required(sketch, attributes, "node", "id"), attributes)
+        if path[2:] == ("labelgraphics",):
+            labels += filter(None, [attributes.text("text")])
+        elif path == ("graph", "node"):
+            key = _required(sketch, attributes, "node", "id")
+            if labels and not attributes.text("label"):
+                attributes.set("label", labels[0], attributes.line)
+            add_node(sketch, key, attributes).is_group = attributes.text("isgroup") == "1"
+            parents[key] = attributes.text("gid") or ""
         elif path == ("graph", "edge"):
-            a, b = (_required(sketch, attributes, "edge", end) for end in ("source", "target"))
-            add_edge(sketch, a, b, attributes, directed=False)
-            edges.append(sketch.edges[-1])
+            sketch.check_room(len(edges), attributes.line)
+            edges.append((attributes, labels))
         elif path == ("graph",):
             if graph is not None:
                 raise sketch.error(attributes.line, "a second graph; put each in a file of its own")
             graph = attributes
+        elif not path:
+            sketch.drawn = (attributes.text("creator") or "").startswith("yFiles")
+        if len(path) == 2:
+            labels = []
     if graph is None:
         raise sketch.error(1, "no `graph [ ... ]`, so this is not a GML file")
-    for edge in edges:
-        edge.directed = graph.text("directed") == "1"
-    sketch.name = graph.text("label", "name", "network") or sketch.name
+    describe_graph(sketch, graph)
+    for attributes, labels in edges:
+        a, b = (_required(sketch, attributes, "edge", end) for end in ("source", "target"))
+        edge = add_edge(sketch, a, b, attributes, directed=graph.text("directed") == "1")
+        edge.labels = labels or edge.labels
+    for key, node in sketch.nodes.items():
+        while (key := parents[key]) in parents and sketch.nodes[key].is_group:
+            if len(node.groups) == MAX_DEPTH:
+                raise sketch.error(node.line, f"groups are nested more than {MAX_DEPTH} deep")
+            node.groups = (key, *node.groups)
     return sketch
 
 
@@ -60,7 +78,7 @@ def _tokens(text: str) -> Iterator[tuple[str, int]]:
 
 
 def _lists(text: str, sketch: Sketch) -> Iterator[tuple[tuple[str, ...], Attributes]]:
-    """Each `key [ ... ]` as it closes: the keys that lead to it, and its plain values."""
+    """Each `key [ ... ]` as it closes, then the file: the keys that lead to it, and its plain values."""
     path: list[str] = []
     stack = [Attributes(1)]
     tokens = _tokens(text)
@@ -81,11 +99,15 @@ def _lists(text: str, sketch: Sketch) -> Iterator[tuple[tuple[str, ...], Attribu
             path.append(key.lower())
             stack.append(Attributes(line))
         else:
-            stack[-1].values[key.lower()] = _scalar(sketch, key, value, line), value_line
+            value = _scalar(sketch, key, value, line)
+            if key == "pos" and (before := stack[-1].text(key)):  # networkx repeats a key for a list
+                value = f"{before},{value}"
+            stack[-1].set(key, value, value_line)
     if path:
         raise sketch.error(
             line, f"the file ends inside the `{path[-1]} [` of line {stack[-1].line}; was it cut short?"
         )
+    yield (), stack[0]
 
 
 def _scalar(sketch: Sketch, key: str, value: str, line: int) -> str:

@@ -1,124 +1,84 @@
-"""GraphML, read with expat so that every fault has a line and no entity is ever expanded."""
+"""GraphML, as the Topology Zoo, networkx and Gephi write it, and as yEd draws it."""
 
 from __future__ import annotations
 
 from pathlib import Path
-from xml.parsers import expat
 
-from fcprouterd.netmap.errors import quote
-from fcprouterd.topology.attributes import KNOWN, Attributes, add_edge, add_node
+from fcprouterd.topology.attributes import MAX_DEFAULTS, Attributes, add_edge, add_node, describe_graph
 from fcprouterd.topology.sketch import Sketch
+from fcprouterd.topology.xmltree import Element
 
-MAX_DEPTH = 64
-_CUT_SHORT = {
-    expat.errors.codes[message]
-    for message in (
-        expat.errors.XML_ERROR_NO_ELEMENTS,
-        expat.errors.XML_ERROR_UNCLOSED_TOKEN,
-        expat.errors.XML_ERROR_UNCLOSED_CDATA_SECTION,
-    )
-}
+_LABELS = ("NodeLabel", "EdgeLabel", "Label", "Label.Text")  # the last two are yEd Live's
 
 
-def read_graphml(text: str, source: str) -> Sketch:
-    return _Reader(source).read(text)
+def read_graphml(root: Element, source: str) -> Sketch:
+    sketch = Sketch(source, Path(source).stem)
+    graphs = list(root.all("graph"))
+    if not graphs:
+        raise sketch.error(1, "no <graph> element")
+    if len(graphs) > 1:
+        raise sketch.error(graphs[1].line, "a second graph; put each in a file of its own")
+    reader = _Reader(sketch, root, graphs[0])
+    describe_graph(sketch, reader.attributes(graphs[0]))
+    reader.read(graphs[0], (), directed=False)
+    return sketch
 
 
 class _Reader:
-    def __init__(self, source: str) -> None:
-        self.sketch = Sketch(source, Path(source).stem)
-        self.parser = expat.ParserCreate(namespace_separator=" ")
-        self.parser.StartElementHandler = self.start
-        self.parser.EndElementHandler = self.end
-        self.parser.CharacterDataHandler = self.characters
-        self.parser.EntityDeclHandler = self.refuse_entity
-        self.open: list[tuple[str, dict[str, str], Attributes]] = []
-        self.key_names: dict[str, str] = {}
-        self.defaults: dict[str, dict[str, tuple[str, int]]] = {"node": {}, "edge": {}}
-        self.text: list[str] = []
-        self.graphs = 0
-        self.skipped_lines = 0
-        self.directed = False
+    def __init__(self, sketch: Sketch, root: Element, graph: Element) -> None:
+        self.sketch = sketch
+        self.names: dict[str, str] = {}
+        self.defaults = {"node": Attributes(1), "edge": Attributes(1), "graph": Attributes(1)}
+        for key in (*root.all("key"), *graph.all("key")):
+            name = key.fields.get("attr.name", key.fields.get("id", ""))
+            self.names[key.fields.get("id", "")] = name
+            sketch.drawn |= "yfiles.type" in key.fields or name == "EdgeLabels"
+            for default in key.all("default"):
+                for kind in ("node", "edge"):
+                    if key.fields.get("for", "all") in (kind, "all") and default.text.strip():
+                        self.defaults[kind].set(name, default.text, default.line)
+                        if len(self.defaults[kind].values) > MAX_DEFAULTS:
+                            raise sketch.error(key.line, f"more than {MAX_DEFAULTS} keys have a default")
 
-    def read(self, text: str) -> Sketch:
-        body = text.lstrip()  # expat allows nothing before the XML declaration
-        self.skipped_lines = text.count("\n", 0, len(text) - len(body))
-        try:
-            self.parser.Parse(body, True)
-        except expat.ExpatError as error:
-            cause = f"broken XML: {expat.ErrorString(error.code)}"
-            if error.code in _CUT_SHORT and self.open:
-                tag, _, attributes = self.open[-1]
-                cause = f"the file ends inside the <{tag}> of line {attributes.line}; was it cut short?"
-            raise self.sketch.error(error.lineno + self.skipped_lines, cause) from None
-        if not self.graphs:
-            raise self.sketch.error(1, "no <graph> element")
-        return self.sketch
+    def read(self, graph: Element, groups: tuple[str, ...], directed: bool) -> None:
+        directed = graph.fields.get("edgedefault", "directed" * directed) == "directed"
+        for element in graph.children:
+            if element.tag == "hyperedge":
+                raise self.sketch.error(
+                    element.line, "a link has two ends; replace this hyperedge with a node"
+                )
+            if element.tag == "node":
+                self.node(element, groups, directed)
+            elif element.tag == "edge":
+                a, b = (self.required(element, end) for end in ("source", "target"))
+                one_way = element.fields.get("directed", "true" * directed) in ("true", "1")
+                edge = add_edge(self.sketch, a, b, self.attributes(element), directed=one_way)
+                edge.labels += _drawn_labels(element)
 
-    @property
-    def line(self) -> int:
-        return self.parser.CurrentLineNumber + self.skipped_lines
+    def node(self, element: Element, groups: tuple[str, ...], directed: bool) -> None:
+        key, attributes = self.required(element, "id"), self.attributes(element)
+        if not attributes.text("label") and (labels := _drawn_labels(element)):
+            attributes.set("label", labels[0], element.line)
+        node = add_node(self.sketch, key, attributes)
+        node.groups = groups
+        for inner in element.all("graph"):
+            node.is_group = True
+            self.read(inner, (*groups, key), directed)
 
-    def refuse_entity(self, name: str, *_: object) -> None:
-        raise self.sketch.error(
-            self.line,
-            f"the file declares the XML entity {quote(name)}; entities can expand without bound or read"
-            " other files, so write the text out and remove the DOCTYPE",
-        )
+    def attributes(self, element: Element) -> Attributes:
+        attributes = Attributes(element.line, dict(self.defaults[element.tag].values))
+        for data in element.all("data"):
+            key = data.fields.get("key", "")
+            attributes.set(self.names.get(key, key), data.text, data.line)
+        return attributes
 
-    def start(self, name: str, fields: dict[str, str]) -> None:
-        tag = name.rpartition(" ")[2]
-        if not self.open and tag != "graphml":
-            raise self.sketch.error(
-                self.line, f"this XML file starts with {quote(tag)}, so it is not GraphML"
-            )
-        if len(self.open) == MAX_DEPTH:
-            raise self.sketch.error(self.line, f"elements are nested more than {MAX_DEPTH} deep")
-        if tag == "hyperedge":
-            raise self.sketch.error(self.line, "a link has two ends; replace this hyperedge with a node")
-        if tag == "graph" and len(self.open) == 1:
-            self.graphs += 1
-            if self.graphs > 1:
-                raise self.sketch.error(self.line, "a second graph; put each in a file of its own")
-            self.directed = fields.get("edgedefault") == "directed"
-        if tag == "key":
-            self.key_names[fields.get("id", "")] = fields.get("attr.name", fields.get("id", "")).lower()
-        self.open.append((tag, fields, Attributes(self.line, dict(self.defaults.get(tag, {})))))
-        self.text = []
+    def required(self, element: Element, name: str) -> str:
+        if name not in element.fields:
+            raise self.sketch.error(element.line, f"this <{element.tag}> has no `{name}`")
+        return element.fields[name]
 
-    def characters(self, text: str) -> None:
-        self.text.append(text)
 
-    def end(self, _: str) -> None:
-        tag, fields, attributes = self.open.pop()
-        value = "".join(self.text), attributes.line
-        self.text = []
-        if tag == "data":
-            key = fields.get("key", "")
-            self.open[-1][2].values[self.key_names.get(key, key.lower())] = value
-        elif tag == "default" and self.open[-1][0] == "key":
-            self.set_default(self.open[-1][1], value)
-        elif tag == "NodeLabel":  # yEd keeps a node's label inside its drawing
-            owners = [owner for kind, _, owner in self.open if kind == "node"]
-            if owners and value[0].strip():
-                owners[-1].values.setdefault("label", value)
-        elif tag == "node":
-            add_node(self.sketch, self.required(tag, fields, "id", attributes), attributes)
-        elif tag == "edge":
-            a, b = (self.required(tag, fields, end, attributes) for end in ("source", "target"))
-            directed = fields["directed"] in ("true", "1") if "directed" in fields else self.directed
-            add_edge(self.sketch, a, b, attributes, directed=directed)
-        elif tag == "graph" and len(self.open) == 1:
-            self.sketch.name = attributes.text("label", "name", "network") or self.sketch.name
-
-    def set_default(self, key: dict[str, str], value: tuple[str, int]) -> None:
-        name = self.key_names[key.get("id", "")]
-        for kind, defaults in self.defaults.items():
-            # Only the names that are read: every node and edge copies these.
-            if key.get("for", "all") in (kind, "all") and name in KNOWN:
-                defaults[name] = value
-
-    def required(self, tag: str, fields: dict[str, str], name: str, attributes: Attributes) -> str:
-        if name not in fields:
-            raise self.sketch.error(attributes.line, f"this <{tag}> has no `{name}`")
-        return fields[name]
+def _drawn_labels(element: Element) -> list[str]:
+    """yEd keeps labels inside the drawing of a node or an edge."""
+    labels = (inner for data in element.all("data") for inner in data.below() if inner.tag in _LABELS)
+    return [text for label in labels if (text := label.fields.get("Text", label.text).strip())]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from fractions import Fraction
 from pathlib import Path
 from typing import TypeVar
@@ -28,15 +28,20 @@ def read_intra(text: str, source: str) -> Sketch:
     sketch = Sketch(source, f"as{number}" if number else path.stem)
     for line, a, b, weight in _triples(text, source, "weight", checked_weight):
         sketch.add_edge_and_ends(Edge(a, b, line, weight=weight, directed=True))
-    cities = any("," in key for key in sketch.nodes)
-    for key, node in sketch.nodes.items():
-        # "San+Jose,+CA4062" becomes san-jose-4062: the number alone is unique, and the city says where.
-        city = key.partition(",")[0].rstrip("0123456789")
-        if cities and key[-1].isdigit():
-            node.wanted_name = f"{city}-{key[len(key.rstrip('0123456789')) :]}"
+    name_by_city(sketch.nodes.values())
     _require_both_directions(sketch)
     _add_latencies(sketch, path)
     return sketch
+
+
+def name_by_city(nodes: Collection[Node]) -> bool:
+    """`San+Jose,+CA4062` becomes san-jose-4062: the number alone is unique, and the city says where."""
+    cities = any("," in node.label for node in nodes)
+    for node in nodes:
+        place = node.label.rstrip("0123456789")
+        if cities and place != node.label:
+            node.wanted_name = f"{place.partition(',')[0].rstrip('0123456789')}-{node.label[len(place) :]}"
+    return cities
 
 
 def _require_both_directions(sketch: Sketch) -> None:
@@ -69,7 +74,7 @@ def _add_latencies(sketch: Sketch, path: Path) -> None:
 def _triples(
     text: str, source: str, what: str, check: Callable[[Fraction], T]
 ) -> Iterator[tuple[int, str, str, T]]:
-    for line, content in _lines(text):
+    for line, content in content_lines(text):
         fields = content.split()
         if len(fields) != 3:
             raise FileError(source, line, f"expected two routers and a {what}, found {quote(content)}")
@@ -80,7 +85,7 @@ def _triples(
         yield line, fields[0], fields[1], value
 
 
-def _lines(text: str) -> Iterator[tuple[int, str]]:
+def content_lines(text: str) -> Iterator[tuple[int, str]]:
     for line, content in enumerate(text.split("\n"), 1):
         if content.strip() and not content.lstrip().startswith("#"):
             yield line, content.strip()
@@ -91,7 +96,7 @@ def read_cch(text: str, source: str) -> Sketch:
     sketch = Sketch(source, f"as{stem}" if stem.isdigit() else stem)
     externals = []
     seen = set()
-    for line, content in _lines(text):
+    for line, content in content_lines(text):
         if _EXTERNAL.fullmatch(content):
             externals.append(content.split()[0])
             continue
