@@ -25,6 +25,7 @@ _COMMANDS = {
     "notices": "fcprouterd.ctl.show:notices",
     "policies": "fcprouterd.ctl.show:policies",
     "pubkey": "fcprouterd.ctl.keygen:pubkey",
+    "ready": "fcprouterd.ctl.ready:ready",
     "reload": "fcprouterd.ctl.reload:reload",
     "route": "fcprouterd.ctl.route:route",
     "routes": "fcprouterd.ctl.show:routes",

@@ -7,8 +7,9 @@ from typing import Any
 import click
 
 from fcprouterd.ctl import words
+from fcprouterd.ctl.client import request
 from fcprouterd.ctl.output import cell, json_option, print_fields, print_json
-from fcprouterd.ctl.target import ask
+from fcprouterd.ctl.target import ask, daemon_socket, router_socket
 from fcprouterd.netmap.errors import FcpError
 
 STATE_COLOURS = {"up": "green", "down": "red"}
@@ -18,7 +19,7 @@ STATE_COLOURS = {"up": "green", "down": "red"}
 @json_option
 def status(as_json: bool) -> None:
     """Print who the router is, and which map it uses."""
-    result = ask("status")
+    result = request(daemon_socket(), "status")
     if as_json:
         print_json(result)
     elif "router" in result:
@@ -37,6 +38,9 @@ def router_status() -> dict[str, Any]:
 
 
 def print_summary(as_json: bool) -> None:
+    if daemon_socket() != router_socket():  # a coordinator's host
+        click.get_current_context().invoke(status, as_json=as_json)
+        return
     result, links = router_status(), ask("links")
     if as_json:
         print_json({"status": result, "links": links})

@@ -177,6 +177,13 @@ def _forwarding(s: Symptoms) -> Iterator[Problem]:
         name = "net.ipv4.ip_forward" if version == 4 else "net.ipv6.conf.all.forwarding"
         message = f"IPv{version} forwarding is off, so hosts behind this router are cut off"
         yield Problem("error", message, f"run `sysctl -w {name}=1`, and put it in /etc/sysctl.d")
+    for chain in s.dropping_chains:
+        tun, tool = s.status["tun"], "ip6tables" if chain.startswith("ip6 ") else "iptables"
+        cure = f'add `iifname "{tun}" accept` and `oifname "{tun}" accept` to that chain'
+        if chain in ("ip filter FORWARD", "ip6 filter FORWARD"):
+            cure = f"Docker and ufw set that; run `{tool} -I FORWARD -i {tun} -j ACCEPT`, and again with -o"
+        message = f"the firewall's chain {chain} drops by default and no rule names {tun}"
+        yield Problem("warning", f"{message}, so hosts behind this router may be cut off", cure)
 
 
 def _mtu(s: Symptoms) -> Iterator[Problem]:

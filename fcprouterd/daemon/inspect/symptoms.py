@@ -9,7 +9,7 @@ from typing import Any
 
 from fcprouterd.daemon.inspect.status import status
 from fcprouterd.daemon.inspect.view import DaemonView
-from fcprouterd.daemon.kernel import interfaces, prefixes, routes
+from fcprouterd.daemon.kernel import firewall, interfaces, prefixes, routes
 from fcprouterd.daemon.kernel.carrier import Ends
 from fcprouterd.daemon.kernel.host import Host
 from fcprouterd.daemon.kernel.interfaces import Interface
@@ -47,6 +47,7 @@ class Symptoms:
     overlaps: list[tuple[str, str]] = field(default_factory=list)  # the map's prefix, a connected subnet
     strict_interfaces: list[str] = field(default_factory=list)
     not_forwarding: list[int] = field(default_factory=list)  # IP versions
+    dropping_chains: list[str] = field(default_factory=list)
     ipv6_disabled: bool = False
     repairs: int = 0
     overflows: int = 0
@@ -127,3 +128,6 @@ def _ask_kernel(
         symptoms.not_forwarding.append(4)
     if socket.AF_INET6 in families and not interfaces.setting("ipv6", "all", "forwarding"):
         symptoms.not_forwarding.append(6)
+    if families:
+        versions = {4 if family == socket.AF_INET else 6 for family in families}
+        symptoms.dropping_chains = firewall.dropping_chains(name, versions)

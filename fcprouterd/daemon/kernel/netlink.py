@@ -90,8 +90,8 @@ def _error_number(message: bytes) -> int:
 class Netlink:
     """The kernel handles a request inside `send`, so its answer is waiting when that returns."""
 
-    def __init__(self) -> None:
-        self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
+    def __init__(self, family: int = socket.NETLINK_ROUTE) -> None:
+        self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, family)
         self._socket.setsockopt(SOL_NETLINK, CAP_ACK, 1)
         self._socket.setsockopt(SOL_NETLINK, STRICT_CHECK, 1)  # or dumps ignore their filters
         self._socket.bind((0, 0))
