@@ -9,7 +9,7 @@ services:
     build: &build {context: .., dockerfile: deploy/Dockerfile}
     network_mode: host  # so the TUN and its routes are the host's
     cap_drop: [ALL]
-    cap_add: [NET_ADMIN, DAC_OVERRIDE]  # the second, to read a key whoever owns it
+    cap_add: [NET_ADMIN, DAC_OVERRIDE, NET_RAW]  # the second to read a key whoever owns it, the third for ping
     devices: [/dev/net/tun]
     read_only: true
     restart: unless-stopped
@@ -17,8 +17,9 @@ services:
     volumes:
       - /etc/fcprouterd:/etc/fcprouterd:ro
       - router:/var/lib/fcprouterd
-    healthcheck:
-      test: [CMD, fcpctl, status]
+    healthcheck: &health
+      test: [CMD, fcpctl, ready]
+      interval: 10s
 
   coordinator:
     profiles: [coordinator]
@@ -33,6 +34,7 @@ services:
     volumes:
       - /etc/fcprouterd:/etc/fcprouterd:ro
       - coordinator:/var/lib/fcp-coordinator
+    healthcheck: *health
 
 volumes:
   router:

@@ -140,4 +140,9 @@ def run(command: click.Command, name: str, argv: Sequence[str] | None = None) ->
         if error.filename is None:
             raise
         note(f"{name}: {os.fsdecode(error.filename)}: {error.strerror}")
+    except ModuleNotFoundError as error:
+        if error.name is None or "." in error.name:
+            raise
+        cure = "`pip install .` in a checkout adds what a router's install leaves out"
+        note(f"{name}: the Python package {error.name} is missing; {cure}")
     sys.exit(1)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import ipaddress
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -30,6 +30,15 @@ POOLS = ("198.18.0.0/15", "100.96.0.0/14")
 PREFIX_LENGTH = 29  # Docker's bridge takes the first address of each subnet, so a /30 is too small
 FORWARDING = {"net.ipv4.ip_forward": 1, "net.ipv6.conf.all.forwarding": 1}
 IPV6 = {"net.ipv6.conf.all.disable_ipv6": 0, "net.ipv6.conf.default.disable_ipv6": 0}  # Docker turns it off
+STATE_FOLDER = "state"  # beside the keys, so that a store never meets the keys of another export
+STATE = f"./{STATE_FOLDER}:/var/lib/fcp-coordinator"
+RESERVED = {"containerlab": ("host", "macvlan", "mgmt-net")}  # as the end of a link, these name no node
+# Healthy at first means every link, so that the first packet finds its way. Later, links may fail.
+HEALTH = {
+    "test": "test -e /run/up || fcpctl ready --all-links --wait 100 && touch /run/up && fcpctl ready",
+    "interval": "10s",
+    "timeout": "120s",
+}
 
 
 class Plug(NamedTuple):
@@ -50,21 +59,23 @@ class Container:
         return "coordinator.key" if self.name == COORDINATOR else "router.key"
 
     @property
-    def bind(self) -> str:
-        return f"./nodes/{self.name}:/etc/fcprouterd:ro"
+    def binds(self) -> list[str]:
+        return [f"./nodes/{self.name}:/etc/fcprouterd:ro", *([STATE] if self.name == COORDINATOR else [])]
 
 
 class Deployment:
     """The file's keys and endpoints are those of real hosts; containers get their own."""
 
-    def __init__(self, wanted: Network) -> None:
+    def __init__(self, wanted: Network, reserved: Sequence[str] = ()) -> None:
         network = with_addresses(copy.deepcopy(wanted))
         self.name = slug(network.name) or "fcp"
         self.subnets: dict[str, str] = {}  # by wire
         self.cables: list[list[str]] = []
         self._free = _free_subnets(network)
-        wanted_names = {"": COORDINATOR} | {name: slug(name) or "router" for name in network.routers}
-        by_router = {router: Container(name) for router, name in unique_names(wanted_names).items()}
+        taken = {f"\0{name}": name for name in reserved}  # no router has such a name
+        slugs = {name: slug(name) or "router" for name in network.routers}
+        names = unique_names({"": COORDINATOR} | taken | slugs)
+        by_router = {router: Container(name) for router, name in names.items() if router not in taken}
         self.containers = list(by_router.values())
         coordinator = by_router.pop("")
         self.routers = {router: container.name for router, container in by_router.items()}
@@ -103,9 +114,20 @@ class Deployment:
                     "devices": ["/dev/net/tun"],
                     "sysctls": FORWARDING | IPV6,
                 }
-            service["volumes"] = [container.bind]
+            service["volumes"] = container.binds
+            service["healthcheck"] = dict(HEALTH)
             service["networks"] = {plug.wire: {"ipv4_address": plug.address} for plug in container.plugs}
             services[container.name] = service
+        # `up -d` waits for the health only of what another service depends on.
+        waiter = unique_names({name: name for name in services} | {"": "ready"})[""]
+        services[waiter] = {
+            "image": image,
+            "command": ["sleep", "infinity"],  # `up --wait` takes an exit for a failure
+            "stop_signal": "SIGKILL",
+            "network_mode": "none",
+            "healthcheck": {"test": ["CMD", "true"], "interval": "5s"},  # for scripts that ask every service
+            "depends_on": {name: {"condition": "service_healthy"} for name in services},
+        }
         networks = {
             wire: {"internal": True, "ipam": {"config": [{"subnet": subnet}]}}
             for wire, subnet in self.subnets.items()
@@ -121,7 +143,7 @@ class Deployment:
                 if container.name == COORDINATOR
                 else {"sysctls": FORWARDING | IPV6}
             )
-            node["binds"] = [container.bind]
+            node["binds"] = container.binds
             node["exec"] = [
                 f"ip addr add {p.address}/{PREFIX_LENGTH} dev {p.interface}" for p in container.plugs
             ]

@@ -1,4 +1,4 @@
-"""The container files. No engine runs here, so namespaces stand in for containers."""
+"""The container files. tests/engines runs them in Docker; for containerlab, namespaces stand in."""
 
 import ipaddress
 import json
@@ -60,9 +60,8 @@ def test_the_dockerfile_copies_what_exists_and_is_not_ignored():
     sources = {
         name for words in lines if words[:1] == ["COPY"] and "--" not in words[1] for name in words[1:-1]
     }
-    kept = {line[1:] for line in (DEPLOY / "Dockerfile.dockerignore").read_text().split() if line[0] == "!"}
-    build_files = {name for name in ("pyproject.toml", "setup.py", "MANIFEST.in") if (ROOT / name).exists()}
-    assert sources == kept >= {*build_files, "fcprouterd", "coordinator"}
+    kept = {line[1:] for line in (ROOT / ".dockerignore").read_text().split() if line[0] == "!"}
+    assert sources == kept >= {"pyproject.toml", "setup.py", "fcprouterd", "coordinator"}
     assert [name for name in sources if not (ROOT / name).exists()] == []
 
 
@@ -78,7 +77,9 @@ def test_compose_accepts_the_example():
 def test_a_compose_export_puts_each_links_endpoints_on_a_network_of_their_own(tmp_path):
     folder = exported(tmp_path, "compose")
     compose = as_compose_reads(folder / "compose.yaml")
+    waiter = compose["services"].pop("ready")
     assert compose["services"].keys() == {"coordinator", "coordinator-2", "sao-x", "no", "router"}
+    assert waiter["depends_on"].keys() == compose["services"].keys()
     members = {wire: set() for wire in compose["networks"]}
     for service in compose["services"].values():
         for wire, settings in service["networks"].items():
@@ -96,6 +97,22 @@ def test_a_containerlab_export_imports_as_the_same_graph(tmp_path):
     assert again.routers.keys() == {*original.routers, "coordinator"}
     between_routers = [sorted(link.ends) for link in again.links if "coordinator" not in link.ends]
     assert sorted(between_routers) == sorted(sorted(link.ends) for link in original.links)
+
+
+@pytest.mark.parametrize(
+    ("form", "file", "names"),
+    [
+        ("containerlab", "odd.clab.yml", {"host-3", "host-2", "macvlan-2", "mgmt-net-2", "ready"}),
+        ("compose", "compose.yaml", {"host", "host-2", "macvlan", "mgmt-net", "ready", "ready-2"}),
+    ],
+)
+def test_no_router_gets_a_name_that_is_taken(tmp_path, form, file, names):
+    routers = ["Host", "host-2", "macvlan", "mgmt net", "ready"]
+    links = [{"ends": [routers[0], other]} for other in routers[1:]]
+    spec = tmp_path / "odd.yaml"
+    spec.write_text(json.dumps({"name": "odd", "routers": {name: {} for name in routers}, "links": links}))
+    written = yaml.safe_load((exported(tmp_path, form, spec) / file).read_text())
+    assert (written.get("services") or written["topology"]["nodes"]).keys() == {*names, "coordinator"}
 
 
 def test_keys_are_private_and_never_overwritten(tmp_path):
@@ -116,9 +133,9 @@ def test_a_containerlab_export_works_when_its_steps_are_followed(tmp_path):
     with Site() as site:
         for name, node in lab["nodes"].items():
             host = site[name]
-            source, target, _ = node["binds"][0].split(":")
             host.make_root_private()
-            host.run(f"mount --bind -o ro {folder / source} {target}")
+            for source, target, *mode in (bind.split(":") for bind in node["binds"]):
+                host.run(f"mkdir -p {target}; mount -B -o {''.join(mode) or 'rw'} {folder / source} {target}")
             host.sysctl(**{n[4:].replace(".", "__"): value for n, value in node.get("sysctls", {}).items()})
             command = shlex.split(node["cmd"]) if "cmd" in node else image_command()
             with (host.folder / "log").open("a") as log:
@@ -139,3 +156,4 @@ def test_a_containerlab_export_works_when_its_steps_are_followed(tmp_path):
         until(lambda: site["no"].reaches("10.9.9.9"))
         trace = json.loads(site["no"].run("fcpctl trace coordinator --json"))
         assert trace["path"] == ["no", "São ${X}", "coordinator"]
+        assert any((folder / "state").iterdir())

@@ -30,12 +30,12 @@ def export(spec: str, form: str, output: Path | None, image: str) -> None:
     Each router and the coordinator get a folder with their configuration and a new key.
     """
     from fcprouterd import topology
-    from fcprouterd.lab.containers import Deployment, to_yaml
+    from fcprouterd.lab.containers import RESERVED, STATE_FOLDER, Deployment, to_yaml
     from fcprouterd.netmap.keys import encode_key
     from fcprouterd.topology.formats import to_stderr
 
     network = topology.load(spec)
-    deployment = Deployment(network)
+    deployment = Deployment(network, RESERVED.get(form, ()))
     if any(router.hosts for router in network.routers.values()):
         to_stderr(f"{spec}: customer hosts exist only under `fcplab up`, and are left out")
     for router, container in deployment.routers.items():
@@ -51,12 +51,12 @@ def export(spec: str, form: str, output: Path | None, image: str) -> None:
         own = node.files | {node.key_file: encode_key(node.private) + "\n"}
         files |= {f"nodes/{node.name}/{name}": text for name, text in own.items()}
     folder = output or Path(deployment.name)
-    _write_folder(folder, files)
+    _write_folder(folder, files, STATE_FOLDER)
     click.echo(f"Wrote {len(deployment.containers)} containers. Start them with:")
     click.echo(f"  cd {shlex.quote(str(folder))} && {start}")
 
 
-def _write_folder(folder: Path, files: dict[str, str]) -> None:
+def _write_folder(folder: Path, files: dict[str, str], empty: str) -> None:
     """All of it or nothing."""
     try:
         if folder.exists() and any(folder.iterdir()):
@@ -64,6 +64,7 @@ def _write_folder(folder: Path, files: dict[str, str]) -> None:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         draft = Path(tempfile.mkdtemp(dir=folder, prefix="."))
         try:
+            (draft / empty).mkdir()
             for name, text in files.items():
                 (draft / name).parent.mkdir(parents=True, exist_ok=True)
                 (draft / name).touch(0o600 if name.endswith(".key") else 0o644)
