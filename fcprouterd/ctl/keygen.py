@@ -28,15 +28,19 @@ def _print_public(file: str, private: bytes, coordinator: bool) -> None:
 @click.command()
 @click.argument("file", type=click.Path(readable=False))
 @_kind
-def keygen(file: str, coordinator: bool) -> None:
+@click.option("--keep", is_flag=True, help="If FILE exists, print its public half instead of failing.")
+def keygen(file: str, coordinator: bool, keep: bool) -> None:
     """Make a private key, and print its public half.
 
     FILE is readable by its owner alone, and is never overwritten.
     """
     if file == "-":
         raise click.UsageError("a private key is written only to a file; name one")
-    private = keys.generate_private()
-    keys.write_private(file, private)
+    if keep and os.path.lexists(file):
+        private = keys.read_private(file)
+    else:
+        private = keys.generate_private()
+        keys.write_private(file, private)
     _print_public(file, private, coordinator)
 
 

@@ -70,6 +70,42 @@ def test_the_doctor_says_why_it_cannot_ask(fcpctl):
             assert (done.code, done.json[0]["check"], cure in done.json[0]["cure"]) == (1, "socket", True)
 
 
+ROUTER = {"router": "sea", "map": {"revision": 1}, "routes_settled": True, "links_up": 1, "links_total": 2}
+
+
+@pytest.mark.parametrize(
+    ("status", "flags", "obstacle"),
+    [
+        (ROUTER, [], None),
+        (ROUTER, ["--all-links"], "1 of 2 links are up"),
+        (ROUTER | {"links_up": 0}, [], "0 of 2 links are up"),
+        (ROUTER | {"links_up": 0, "links_total": 0}, [], None),
+        (ROUTER | {"map": None}, [], "no map"),
+        (ROUTER | {"router": None}, [], "not in the map"),
+        (ROUTER | {"routes_settled": False}, [], "routes are not in place"),
+        ({"map": {"revision": 1}}, ["--all-links"], None),
+        ({"map": None}, [], "no map"),
+    ],
+)
+def test_ready_names_what_is_missing(fcpctl, monkeypatch, status, flags, obstacle):
+    monkeypatch.setattr("fcprouterd.ctl.ready.request", lambda *_, **__: status)
+    code, out, err = fcpctl("ready", *flags)
+    assert (code, out, err) == (0, "", "") if obstacle is None else code == 1 and obstacle in err
+
+
+def test_ready_gives_up_on_a_daemon_that_never_comes(fcpctl):
+    code, _, err = fcpctl("-s", "nowhere", "ready", "--wait", "0.3")
+    assert code == 1 and "no socket at nowhere" in err
+
+
+def test_keygen_can_keep_a_key(fcpctl):
+    first = fcpctl("keygen", "--keep", "router.key")
+    assert first == fcpctl("keygen", "--keep", "router.key") == fcpctl("pubkey", "router.key")
+    Path("router.key").write_text("no key")
+    assert fcpctl("keygen", "--keep", "router.key").code == 1
+    assert Path("router.key").read_text() == "no key"
+
+
 def test_map_check_reports_policies(fcpctl):
     text = (V1 / "network.yaml").read_text(encoding="utf-8")
     more = (

@@ -14,7 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 from tests.engines import supplies
 from tests.engines.sandbox import Machine, Sandbox
 from tests.hosts import CLONE_NEWNET
-from tests.support import until
+from tests.support import ROOT, until
 
 NUMBERS = {"sea": 1, "den": 2, "ny": 3, "atl": 4}
 NAMES = "127.0.0.1 localhost\n" + "".join(
@@ -159,6 +159,7 @@ class Fleet(Sandbox):
         super().__init__()
         self.hosts = {}
         self.run(GATEWAY)
+        self.overlay("checkout", ROOT)
         self.run("ssh-keygen -q -t ed25519 -N '' -f identity")
         self.write("ssh_config", SSH.format(scratch=self.scratch))
         self.write("names", NAMES)
@@ -193,9 +194,13 @@ class Fleet(Sandbox):
     def deploy(self, *names):
         """Hosts with the package, each linked to every other. The first also runs the coordinator."""
         hosts = self.boot(*names)
+        each(hosts, Host.install)
+        return self.join(*hosts)
+
+    def join(self, *hosts):
+        """The rest of `deploy`, however the hosts were installed."""
 
         def prepare(host):
-            host.install()
             return (
                 f"{host.name} {host.name}.example.net {host.run('fcpctl keygen /etc/fcprouterd/router.key')}"
             )
@@ -214,6 +219,13 @@ class Fleet(Sandbox):
     def settle(self):
         for host in self.hosts.values():
             until(host.is_ready, f"{host.name}'s map, routes and links")
+
+    def serve_wheels(self):
+        """Let pip work on the hosts. It writes no bytecode, which would take most of its time."""
+        server = self.serve("192.0.2.254", wheels=supplies.wheels())
+        for host in self.hosts.values():
+            text = supplies.PIP_CONF.format(server=server, host="192.0.2.254")
+            host.write("/etc/pip.conf", f"{text}compile = false\n")
 
     def leaked(self):
         """How many packets for the overlay have left a host by its default route."""

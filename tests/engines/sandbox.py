@@ -7,10 +7,12 @@ in memory. It lasts while this process holds a pipe to it, so it ends however th
 import os
 import shlex
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 from tests.hosts import ENVIRONMENT
+from tests.support import until
 
 # This part stays outside, to remove the cgroups once the kernel has ended all that was in them.
 KEEPER = """
@@ -121,6 +123,14 @@ class Sandbox(Machine):
             )
         self._started.append(process)
         return process
+
+    def serve(self, address, **folders):
+        """The URL of a web server that has each folder under its name."""
+        for name, folder in folders.items():
+            self.run(f"mkdir -p served; ln -s {folder} served/{name}")
+        self.start("server", f"exec {sys.executable} -m http.server -b {address} -d served 8000")
+        until(lambda: self.run("ss -Hltn sport = 8000"), "the web server")
+        return f"http://{address}:8000"
 
     def log(self, name):
         return self.path(self.scratch / f"{name}.log").read_text(errors="replace")

@@ -16,6 +16,7 @@ CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fcpr
 SUITE = "bookworm"
 PYTHON = "python3 python3-venv netbase"
 HOST = f"{PYTHON} systemd systemd-sysv dbus openssh-server iproute2 iputils-ping nftables procps"
+PIP_CONF = "[global]\nno-index = true\nfind-links = {server}/wheels/\ntrusted-host = {host}\n"
 
 
 def call(*argv, **options):
@@ -60,6 +61,35 @@ def host_root():
     return debian("host", HOST)
 
 
+def python_root():
+    """Stands in for the image python:3.11-slim-bookworm, as no registry need be in reach."""
+    return debian("python", f"{PYTHON} ca-certificates")
+
+
+def archive(packages):
+    """A folder for apt, with these packages and what they need beyond `python_root`."""
+
+    def make(folder):
+        (folder / "partial").mkdir()
+        options = {
+            "Dir::State::status": python_root() / "var/lib/dpkg/status",
+            "Dir::State::lists": folder / "lists",
+            "Dir::Cache": folder,
+            "Dir::Cache::archives": folder,
+            "Dir::Etc::sourcelist": python_root() / "etc/apt/sources.list",
+            "Dir::Etc::sourceparts": python_root() / "etc/apt/sources.list.d",
+            "APT::Sandbox::User": "root",
+        }
+        apt = ("apt-get", "--yes", *(f"--option={name}={value}" for name, value in options.items()))
+        (folder / "lists" / "partial").mkdir(parents=True)
+        call(*apt, "update")
+        call(*apt, "install", "--download-only", "--no-install-recommends", *packages)
+        shutil.rmtree(folder / "lists")
+        (folder / "Packages").write_text(call("dpkg-scanpackages", ".", cwd=folder))
+
+    return cached("archive", (packages, python_root()), make)
+
+
 def wheels():
     """Every wheel that building and installing the project asks for."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
@@ -79,6 +109,14 @@ def package():
     (ROOT / "build").mkdir(exist_ok=True)
     with (ROOT / "build" / "deb.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        call("make", "deb", cwd=ROOT)
+        call("make", "deb", cwd=ROOT, umask=0o077)
     (path,) = (ROOT / "dist").glob("fcprouterd_*.deb")
     return path
+
+
+def extensions():
+    """What the package's build has compiled already: setup.py's FCP_BUILD_CACHE."""
+    package()
+    folder = Path(os.environ.get("FCP_BUILD_CACHE") or ROOT / "build" / "extensions")
+    folder.mkdir(exist_ok=True)
+    return folder
