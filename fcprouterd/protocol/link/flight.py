@@ -106,6 +106,8 @@ class Flight:
             while gap < edges and gaps[gap] < end:
                 missing.extend(range(max(gaps[gap], first) - first, min(gaps[gap + 1], end) - first))
                 gap += 2
+            if shipment.missing and first + shipment.missing[-1] >= end:
+                break  # a short report, which says less than an earlier one did
             if shipment.missing and not missing and not shipment.over:
                 self._note_overtaken(shipment, now)
             shipment.missing = missing

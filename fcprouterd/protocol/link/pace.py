@@ -1,18 +1,18 @@
 """How fast a link may send. A link that resends is a transport, so it must yield to others (RFC 8085).
 
-    unpaced --congestion, or a backlog--> hurried --congestion twice at full use--> polite
+    unpaced --congestion, or a backlog--> hurried --congestion twice more--> polite
     hurried, polite --nothing has had to wait for a while--> unpaced
 
 * Unpaced, a link only bounds what is in flight, so that it cannot overrun a slow neighbour.
 * Paced, it sends `window` bytes in each round trip, evenly. Congestion cuts the window.
-* Hurried, the window grows back within a few round trips. So a backlog drains, and a wrong guess at
-  congestion costs a short wait and no packet.
-* Polite, it grows along the rising half of CUBIC's curve (RFC 9438): as much as a plain flow's in the end,
-  but later, so a newcomer finds room. It gives way by itself while it has most of a path on which others
-  queue, and grows faster only once the path has long shown no queue.
+* Hurried, the window grows back within a few round trips, so a wrong guess at congestion costs a short
+  wait and no packet.
+* Polite, it takes a queue on the path for congestion too, for as long as it has most of the path. So alone
+  it loses nothing, and a newcomer finds room. After a loss it grows along the rising half of CUBIC's curve
+  (RFC 9438), and faster only once the path has long shown no queue.
 
-A loss is congestion if the path shows a queue, or if there is more loss than the link has anyway. The
-rounds after a cut test that: delay that stays is the path's own, and so is loss that stays.
+A loss is congestion if the path shows a queue, or if there is more loss than the link has anyway. What a
+cut does not cure is the path's own: delay that stays is no queue, and loss that stays is chance.
 """
 
 from __future__ import annotations
@@ -31,15 +31,15 @@ LEAST_FLIGHT: Final = 1 << 20  # well within a neighbour's socket buffer
 ASSUMED_RATE: Final = 125e6  # bytes a second, until a link has shown more or less
 TICK: Final = 0.001  # of sending, in one burst
 DEEPEST_CUT: Final = 0.55
-SHARING_CUT: Final = 0.6
+SHARING_CUT: Final = 0.7
 MILDEST_CUT: Final = 0.93
-FAIR_SHARE: Final = 0.55
+FAIR_SHARE: Final = 0.5
 CUBIC: Final = 0.4
 RENO: Final = 0.53  # segments in a round
-TRIAL_ROUNDS: Final = 3
+HURRIED_STEP: Final = 1 / 8  # of the window, in a round
+POLITE_STEP: Final = 1 / 48
 STRIKES: Final = 2
 QUIET: Final = 2.0  # with no queue on the path for this long, nobody else is using the rest of it
-BRIEF_QUIET: Final = 0.5  # enough where a queue never showed
 FEW_LOST: Final = 0.05
 FORGET: Final = 10.0
 OWN_QUEUE: Final = 4000.0  # bytes; with less of ours queued, a longer round trip is not our doing
@@ -60,20 +60,22 @@ class Pace:
         self._waiting_since = 0.0  # 0 while nothing waits
         self._was_full = False  # something waited throughout the last round
         self._strikes = 0
-        self._backlog = False
-        self._tested = False  # congestion has come while the window was in full use
-        # Growth since the last cut.
+        # Since the last cut.
         self._plateau = self._floor = 0.0  # the window before it, and after it
         self._step = 0.0  # in the next round, as a share
-        self._age = self._reno = self._quiet = 0.0
-        # Its trial.
-        self._trial = self._trial_runs = 0  # rounds left, and losses so far
-        self._on_trial = self._trial_full = False
-        self._trial_delay = 0.0
+        self._age = self._quiet = 0.0
+        self._calm = 0.0  # the least round trip
         self._first_rate, self._first_delivered, self._first_lost = 0.0, 0.0, NEVER  # in a series of cuts
 
     def round(self) -> float:
         return self._trip.smoothed + LEAST_ROUND
+
+    def is_queued(self) -> bool:
+        return self._trip.lately > self._calm + self._trip.noise()
+
+    def is_settled(self) -> bool:
+        """False while a queue of our own may be only the pace's doing."""
+        return not self.window or self._strikes >= STRIKES
 
     # Sending
 
@@ -102,40 +104,29 @@ class Pace:
         if rate and not self._strikes:
             self._resize(max(self.window, 1.25 * (own + rate) * self.round()), now)
             self._needed_until = max(self._needed_until, now + 4 * self.round())
-        self._strikes, self._backlog, self._tested, self._step = 0, True, False, 0.125
-
-    def end_backlog(self, saturated: bool) -> None:
-        self._backlog = False
-        if saturated and self.window:
-            self._strikes = STRIKES
-
-    def is_settled(self) -> bool:
-        """False while a queue may be only the pace's own doing."""
-        return not self.window or self._tested or self._strikes >= STRIKES
 
     # What the neighbour reports
 
     def note_lost(self, runs: int, datagrams: int, now: float) -> bool:
         """So many datagrams sent since the last cut are lost. Return whether a full queue did that."""
-        meter, trip = self.meter, self._trip
+        meter = self.meter
         meter.round.runs += runs
         meter.round.lost += datagrams
-        self._trial_runs += runs
-        ours = (trip.lately - trip.base) * self.meter.best() > OWN_QUEUE
-        # Where most rounds have losses, a loss is no news, and only a long queue counts.
-        lengthy = trip.lately > 1.25 * trip.base + LEAST_ROUND / 2
-        queued = ours and trip.is_queued() and (lengthy or not self.meter.is_lossy())
-        if meter.is_heavy() or (queued and not self._trial):
-            self._cut(queued, now)
-            return queued and not self._backlog
+        if self._is_full():
+            self._make_room(not meter.is_lossy(), now)
+            return True
+        if meter.is_heavy():
+            self._shed_loss(now)
         return False
 
     def review(self, lag: float, now: float) -> None:
         """After each report."""
-        elapsed = now - self.meter.since
+        trip, elapsed = self._trip, now - self.meter.since
+        self._calm = max(trip.base, min(self._calm, trip.lately))
         if elapsed >= self.round() and (self.meter.round.arrived >= 4 or elapsed >= 4 * self.round()):
             self._end_round(elapsed, now)
-        trip = self._trip
+        if self._gives_way() and now > self.cut_at + 1.5 * self.round():
+            self._make_room(False, now)
         limit = LEAST_FLIGHT + ASSUMED_RATE * trip.least
         limit += self.meter.best() * (2 * trip.base + 4 * ACK_DELAY + lag)
         if self.window:
@@ -144,100 +135,98 @@ class Pace:
             limit = min(limit, 1.5 * self.window + self.rate * late + 4 * SEGMENT)
         self.flight_limit = int(limit)
 
+    def _has_queue(self, least: float) -> bool:
+        delay = self._trip.lately - self._calm
+        return delay > least and delay * self.meter.best() > OWN_QUEUE
+
+    def _is_full(self) -> bool:
+        """Whether a loss now would be from a full queue."""
+        noise = self._trip.noise()
+        if self.meter.is_lossy():  # a loss is no news, so only a long queue counts
+            return self._has_queue(max(noise, self._calm / 4 + LEAST_ROUND / 2))
+        return self._has_queue(noise / 2 if self._strikes >= STRIKES else noise)
+
+    def _gives_way(self) -> bool:
+        has_most = self.meter.best() > FAIR_SHARE * self.meter.capacity
+        return self._strikes >= STRIKES and has_most and self._has_queue(self._trip.noise())
+
     def _end_round(self, elapsed: float, now: float) -> None:
         self.spend(0, self._waiting_since > 0, now)
-        meter, tally = self.meter, self.meter.round
-        meter.end_round(self._waited > 0, self._trip.is_queued(), now)
+        tally = self.meter.round
+        self.meter.end_round(self._waited > 0, self.is_queued(), now)
         self._was_full = self._waited > 0.9 * elapsed
-        if self._trial:
-            self._trial -= 1
-            if not self._trial and self._trip.lately > self._trial_delay:
-                self._trip.rebase()
-            usual = TRIAL_ROUNDS * tally.arrived * meter.chance()
-            if not self._trial and self._trial_runs <= 1 + 2 * usual:
-                self._confirm()
-        self._quiet = 0.0 if self._trip.is_queued() else self._quiet + elapsed
+        self._quiet = 0.0 if self.is_queued() and self._quiet < QUIET else self._quiet + elapsed
         if self.window and (self._waited > elapsed / 4 or tally.bytes > 0.9 * self.rate * elapsed):
             self._needed_until = max(self._needed_until, now + (FORGET if self._plateau else elapsed))
-            # The rate stays down through a trial, and on a tested path until the cut shows in reports.
-            waits = self._trial > 0 and self._on_trial and self._trial_full
-            if not waits and not (self._tested and self._trial >= TRIAL_ROUNDS - 1):
+            if now > self.cut_at + 1.5 * self.round():  # the cut shows in the reports
                 self._grow(min(elapsed, 2 * self.round()), now)
         elif self.window and now > self._needed_until:
             self.window = self.rate = self._plateau = 0.0
-            self._strikes, self._tested = 0, False
+            self._strikes = 0
         self._waited = 0.0
 
-    def _cut(self, queued: bool, now: float) -> None:
-        meter, trip = self.meter, self._trip
+    def _make_room(self, overflowed: bool, now: float) -> None:
+        """Cut just deep enough to empty the path's queue, or as TCP does if others have filled it."""
+        meter, trip, carried = self.meter, self._trip, self._carried(now)
+        window = self.window or max(2 * carried, FIRST_WINDOW)
+        share = 0.97 * (self._calm + LEAST_ROUND) / (trip.lately + LEAST_ROUND)
+        if overflowed and meter.best() < 0.9 * meter.capacity:
+            share = min(share, SHARING_CUT)
+        self._first_rate = 0.0
+        self._cut(min(window, max(carried, window / 2)), max(share, DEEPEST_CUT), now)
+        self._quiet = 0.0 if overflowed else QUIET
+
+    def _shed_loss(self, now: float) -> None:
+        """Cut by the share that was lost. What was delivered may say little, since a repair stalls TCP."""
+        meter, delivered = self.meter, self._delivered(now)
         among, lost, _ = meter.lately()
-        delivered = max(self.meter.best(), meter.round.bytes / max(now - self.meter.since, self.round()))
-        carried = delivered * (max(trip.lately, trip.smoothed) + LEAST_ROUND)
         rate, share_lost = self.rate or delivered * (1 + lost / (among + 1)), lost / (among + lost)
-        if queued or now > self.cut_at + 20 * self.round() or share_lost < 0.5 * self._first_lost:
-            self._first_rate, self._first_lost = 0.0 if queued else rate, share_lost
-            self._first_delivered = delivered
+        if now > self.cut_at + 20 * self.round() or share_lost < 0.5 * self._first_lost:
+            self._first_rate, self._first_delivered, self._first_lost = rate, delivered, share_lost
         elif self._was_full and rate <= 0.9 * self._first_rate and delivered <= 0.9 * self._first_delivered:
             # Slowing down has cost as much as it saved, so the loss was never our doing.
             meter.blame_chance()
-            self._strikes, self._tested, self._on_trial, self._step = 0, False, False, 0.125
-            self._resize(self._first_rate * self.round(), now)
-            self._forget_losses(now)
+            self._cut(self._first_rate * self.round(), 1.0, now)
+            self._strikes = 0
             return
         else:
             self._first_rate = max(self._first_rate, rate if self._was_full else 0.0)
             self._first_delivered = max(self._first_delivered, delivered)
-        self._on_trial, self._trial_full, self._trial_runs = self.window > 0, self._was_full, 0
-        if queued:
-            self._confirm()
-        window = self.window or max(2 * carried, FIRST_WINDOW)
-        if queued:  # just deep enough to empty the path's queue
-            self._plateau = min(window, max(carried, window / 2))
-            share = (trip.base + LEAST_ROUND) / (trip.lately + LEAST_ROUND)
-            if delivered < 0.95 * self.meter.capacity and not self.meter.is_lossy():  # others have joined
-                share, self.meter.capacity = min(share, SHARING_CUT), 0.97 * self.meter.capacity
-            self._resize(self._plateau * min(max(share, DEEPEST_CUT), MILDEST_CUT), now)
-        else:  # a repair stalls TCP, so what was delivered may say little; the share that was lost says more
-            self._plateau = window * max(among / (among + lost), 0.5)
-            # A few losses from a queue too short to show are no reason to fall far below what it carries.
-            meter.capacity *= 0.99
-            least = min(window, meter.capacity * self.round()) if share_lost < FEW_LOST else 0.0
-            self._resize(max(self._plateau, least) * MILDEST_CUT, now)
-        self._floor = self._reno = self.window
-        self._age, self._quiet = 0.0, 0.0 if queued else QUIET - BRIEF_QUIET
-        self._step = 0.125 if self._strikes < STRIKES else 0.0
-        self._trial, self._trial_delay = TRIAL_ROUNDS, trip.lately - trip.noise() / 2
-        self._forget_losses(now)
+        window = self.window or max(2 * self._carried(now), FIRST_WINDOW)
+        # A few losses from a queue too short to show are no reason to fall far below what it carries.
+        meter.capacity *= 0.99
+        least = min(window, meter.capacity * self.round()) if share_lost < FEW_LOST else 0.0
+        self._cut(max(window * max(1 - share_lost, 0.5), least), MILDEST_CUT, now)
+        self._quiet = QUIET if meter.is_lossy() else 0.75 * QUIET
 
-    def _confirm(self) -> None:
-        """The last cut was for congestion indeed."""
-        if self._on_trial:
-            self._strikes += not self._backlog
-            self._on_trial, self._tested = False, self._tested or self._trial_full
+    def _delivered(self, now: float) -> float:
+        return max(self.meter.best(), self.meter.round.bytes / max(now - self.meter.since, self.round()))
 
-    def _forget_losses(self, now: float) -> None:
+    def _carried(self, now: float) -> float:
+        """The window that the path holds, with its queue."""
+        return self._delivered(now) * (max(self._trip.lately, self._trip.smoothed) + LEAST_ROUND)
+
+    def _cut(self, plateau: float, share: float, now: float) -> None:
+        self._strikes += self.window > 0
+        self._resize(plateau * share, now)
+        self._plateau, self._floor, self._calm = plateau, self.window, self._trip.lately
+        self._age = self._step = 0.0
         self.meter.forget_losses()
         self.cut_at, self._needed_until = now, now + FORGET
 
     def _grow(self, elapsed: float, now: float) -> None:
-        queued = self._trip.is_queued()
-        window = self.window
-        if self._strikes >= STRIKES:
-            if queued and self.meter.usual > FAIR_SHARE * self.meter.capacity and not self.meter.is_lossy():
-                # Growth would only lengthen the queue. And if others have joined, they need room in it.
-                joined = self.meter.best() < 0.97 * self.meter.capacity
-                self._floor = self._reno = window * (0.98 if joined else 1.0)
-                self._age = 0.0
-                self._resize(self._floor, now)
-                return
-            self._age += elapsed
-            self._reno += SEGMENT * RENO
-            curve = self._floor + CUBIC * SEGMENT * self._age**3
-            window = min(max(window, max(curve, self._reno)), 1.5 * window)
-            self._step = max(self._step, 1 / 128) if self._quiet > QUIET else 0.0
-        self._resize(window * (1 + self._step), now)
-        if not queued and (self.window > 1.25 * self._plateau or self._step < 0.125):
+        self._age += elapsed
+        polite, queued = self._strikes >= STRIKES, self.is_queued()
+        if polite and (queued or self._quiet < QUIET):
+            self._step = 0.0
+        elif self.window > 1.25 * self._plateau and self._step and not queued:
             self._step = min(2 * self._step, 1.0)
+        else:
+            self._step = POLITE_STEP if polite else HURRIED_STEP
+        curve = min(self._floor + CUBIC * SEGMENT * self._age**3, 1.5 * self.window)
+        window = max(self.window * (1 + self._step), self.window + SEGMENT * RENO, curve)
+        proven = 2.5 * self.meter.best() * self.round() + SEGMENT
+        self._resize(min(window, max(proven, self.window)), now)
 
     def _resize(self, window: float, now: float) -> None:
         if not self.window:

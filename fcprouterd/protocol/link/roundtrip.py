@@ -26,6 +26,7 @@ class RoundTrip:
         self.base = 0.0  # the least lately: the path with no queue
         self.lately = 0.0  # one stall raises one sample, and a queue raises all, so the least of three
         self._variation = 0.0
+        self._scatter = 0.0  # the jitter, less what a stall now and then adds to it
         self._peak = 0.0
         self._reordering = 0.0
         self._last = self._before_last = 0.0
@@ -69,16 +70,9 @@ class RoundTrip:
         """How old a missing datagram must be to count as lost."""
         return self.smoothed + 1.25 * self._reordering + self.jitter if self._reordering > 1e-4 else 0.0
 
-    def is_queued(self) -> bool:
-        return self.lately > self.base + self.noise()
-
     def noise(self) -> float:
         """A change of less than this says nothing about a queue."""
-        return max(LEAST_QUEUE, self.base / 16) + max(3 * self.jitter, self._reordering)
-
-    def rebase(self) -> None:
-        """The longer round trip is the path's own, or at least none of our doing."""
-        self.base = self._next_base = self.lately
+        return max(LEAST_QUEUE, self.base / 16) + min(max(3 * self._scatter, self._reordering), 8 * self.jitter)
 
     def _sample(self, rtt: float, now: float) -> None:
         """Smooth as TCP does (RFC 6298), and remember a recent stall for a little longer."""
@@ -86,7 +80,9 @@ class RoundTrip:
             rtt = min(rtt, 2 * self.timeout + LARGEST_STEP)  # a suspend says nothing of the link
             self._variation += (abs(rtt - self.smoothed) - self._variation) / 4
             self.smoothed += (rtt - self.smoothed) / 8
-            self.jitter += (abs(rtt - self._last) - self.jitter) / 16
+            step = abs(rtt - self._last)
+            self.jitter += (step - self.jitter) / 16
+            self._scatter += (min(step, 3 * self._scatter + LEAST_QUEUE / 2) - self._scatter) / 16
         else:
             self.known, self._variation = True, rtt / 2
             self.smoothed = self.least = self.base = self._last = self._before_last = rtt

@@ -63,7 +63,7 @@ class Sender:
         self._cursor = 0  # its next piece
         self._repairs: deque[Shipment] = deque()
         self._latest: dict[int, int] = {}  # the last shipment of each flow that stays in order
-        self._run_end = self._run_length = 0  # of the latest run of losses
+        self._run_end = self._run_length = self._run_bytes = 0  # of the latest run of losses
         self._run_since = 0.0
         self._backlog_at = -NEVER
 
@@ -137,7 +137,6 @@ class Sender:
         queue.wait(ROUNDS_IN_PERIOD * self._round(), working and pace.is_settled(), now)
         if queue.strict or not waiting:
             self.backlog = 0
-            pace.end_backlog(queue.strict and waiting)
         if self.buffer.is_full():
             self.buffer.make_room(not waiting)
         if not waiting or left > 0 or session is None:
@@ -235,7 +234,7 @@ class Sender:
 
     def judge(self, now: float) -> bool:
         """Have what is lost sent again. Return whether that shows an outage."""
-        trip, pace = self._trip, self.pace
+        pace = self.pace
         lost = self.flight.find_lost(now)
         runs, datagrams, outage = 0, 0, False
         for shipment in lost:
@@ -246,12 +245,15 @@ class Sender:
                 datagrams += fresh * len(missing)
                 for number in missing:
                     if shipment.first + number != self._run_end:
-                        self._run_length, self._run_since = 0, shipment.sent_at
+                        self._run_length, self._run_bytes, self._run_since = 0, 0, shipment.sent_at
                         runs += fresh
                     self._run_end = shipment.first + number + 1
                     self._run_length += 1
-                if self._run_length >= LONG_RUN and shipment.sent_at - self._run_since >= OUTAGE:
-                    outage, self._run_since = not trip.is_queued(), NEVER
+                    self._run_bytes += shipment.size // shipment.pieces
+                # Time alone would not do: repairs that did arrive, or a stall, may have taken most of it.
+                lasted = min(shipment.sent_at - self._run_since, self._run_bytes / (pace.meter.best() + 1))
+                if self._run_length >= LONG_RUN and lasted >= OUTAGE:
+                    outage, self._run_since = not pace.is_queued(), NEVER
             elif shipment.resends > 1 and shipment.size > SMALLEST:
                 self._size.doubt(now)
             shipment.resends += 1
@@ -262,7 +264,7 @@ class Sender:
             self.flight.abandon(shipment)
             for parcel in shipment.parcels:
                 self._station.drops["resend_limit"] += self.buffer.release(parcel)
-        if datagrams and pace.note_lost(runs, datagrams, now):
+        if datagrams and pace.note_lost(runs, datagrams, now) and not self.backlog:
             self.queue.alert(now)
         if outage or (lost and self._run_length >= LONG_RUN and not pace.window):
             self.expect_backlog(0.0 if pace.window else self.speed(now), BACKLOG_HOPS, now)
