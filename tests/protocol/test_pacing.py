@@ -1,11 +1,17 @@
 """Links with a rate and a queue: backlogs are kept, congestion costs only the excess, and others get room."""
 
+import random
 import statistics
+from functools import partial
+from types import SimpleNamespace
 
 import pytest
 
 from fcprouterd.protocol.link import station
+from fcprouterd.protocol.link.flight import Flight, Shipment
+from fcprouterd.protocol.link.meter import Meter
 from fcprouterd.protocol.link.parcel import PARCEL_OVERHEAD
+from fcprouterd.protocol.link.roundtrip import RoundTrip
 from fcprouterd.protocol.settings import Settings
 from fcprouterd.protocol.wire import ip
 from fcprouterd.sim.network import VirtualNetwork
@@ -128,9 +134,21 @@ def test_cubic_fills_a_lossy_line():
     assert rates[0] > 14e6 > 3 * rates[1]
 
 
+def stall_now_and_then(net, seconds):
+    """As routers on a busy host do, which makes round trips noisy."""
+    rng, time = random.Random(1), net.now
+    while time < net.now + seconds:
+        name, time = rng.choice("ab"), time + rng.expovariate(1 / 0.15)
+        net.at(time, partial(net.freeze, name))
+        time += rng.expovariate(1 / 0.003)
+        net.at(time, partial(net.thaw, name))
+
+
+@pytest.mark.parametrize("queue", [0.01, 0.04])
 @pytest.mark.parametrize("load", ["tcp", "flood"])
-def test_a_plain_flow_keeps_its_share_of_a_bottleneck(load):
-    net = network([("a", "b")], delay=0.02, rate=10e6, queue=0.04)
+def test_a_plain_flow_keeps_its_share_of_a_bottleneck(load, queue):
+    net = network([("a", "b")], delay=0.02, rate=10e6, queue=queue)
+    stall_now_and_then(net, 12)
     Through(net, "a", "b", 12, back=0.02) if load == "tcp" else Stream(
         net, "a", "b", 12, 15e6 / ON_WIRE, SIZE
     )
@@ -138,6 +156,17 @@ def test_a_plain_flow_keeps_its_share_of_a_bottleneck(load):
     plain = Beside(net, "a", "b", 10)
     net.run(10)
     assert 3e6 < plain.rate(6) < 7.5e6
+
+
+def test_a_report_that_ends_before_a_known_gap_does_not_close_it():
+    trip = RoundTrip(0.0)
+    flight = Flight(Meter(0.0), trip)
+    shipment = Shipment([SimpleNamespace(tos=0)], b"", bytes(4000), 1000, 0)
+    shipment.sent_at = shipment.first_sent_at = 0.0
+    flight.add(shipment)
+    flight.take_report(4, (2, 3), 0.1)
+    flight.take_report(1, (), 0.1)
+    assert (shipment.missing, trip.loss_wait(), flight.find_lost(0.1)) == ([2], 0, [shipment])
 
 
 def lose_first(net, wanted):

@@ -41,6 +41,7 @@ class Lane:
         self.drop_at = NEVER
         self.drops = 0
         self.signalled_at = -NEVER
+        self.burst = 0.0  # packets that came at once; with room for fewer, the link would idle till the next
 
     def is_light(self) -> bool:
         """So little waits that the flow is not what holds the link up, however long that has been."""
@@ -78,8 +79,11 @@ class Queue:
         waited = now - found.parcels[0].offered_at
         if not self.strict:
             return full or waited > LONGEST_WAIT + 16 * self.interval
-        if waited > (2 * self.target if found.drops >= DEAF_AFTER else 2 * self.interval):
+        if waited <= (2 * self.target if found.drops >= DEAF_AFTER else 2 * self.interval):
+            found.burst = float(len(found.parcels)) if waited < self.target else found.burst
+        elif len(found.parcels) >= found.burst:
             found.drops, found.signalled_at, self._dropped_at = max(found.drops, DEAF_AFTER), now, now
+            found.burst -= 0.125
             return True
         return full
 

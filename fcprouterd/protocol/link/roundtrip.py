@@ -72,7 +72,9 @@ class RoundTrip:
 
     def noise(self) -> float:
         """A change of less than this says nothing about a queue."""
-        return max(LEAST_QUEUE, self.base / 16) + min(max(3 * self._scatter, self._reordering), 8 * self.jitter)
+        return max(LEAST_QUEUE, self.base / 16) + min(
+            max(3 * self._scatter, self._reordering), 8 * self.jitter
+        )
 
     def _sample(self, rtt: float, now: float) -> None:
         """Smooth as TCP does (RFC 6298), and remember a recent stall for a little longer."""
