@@ -40,6 +40,7 @@ HURRIED_STEP: Final = 1 / 8  # of the window, in a round
 POLITE_STEP: Final = 1 / 48
 STRIKES: Final = 2
 QUIET: Final = 2.0  # with no queue on the path for this long, nobody else is using the rest of it
+STANDING: Final = 0.5  # after a cut, a queue on the path for this long is congestion even if hurried
 FEW_LOST: Final = 0.05
 FORGET: Final = 10.0
 OWN_QUEUE: Final = 4000.0  # bytes; with less of ours queued, a longer round trip is not our doing
@@ -63,7 +64,7 @@ class Pace:
         # Since the last cut.
         self._plateau = self._floor = 0.0  # the window before it, and after it
         self._step = 0.0  # in the next round, as a share
-        self._age = self._quiet = 0.0
+        self._age = self._quiet = self._standing = 0.0
         self._calm = 0.0  # the least round trip
         self._first_rate, self._first_delivered, self._first_lost = 0.0, 0.0, NEVER  # in a series of cuts
 
@@ -146,9 +147,12 @@ class Pace:
             return self._has_queue(max(noise, self._calm / 4 + LEAST_ROUND / 2))
         return self._has_queue(noise / 2 if self._strikes >= STRIKES else noise)
 
+    def _has_most(self) -> bool:
+        return self.meter.best() > FAIR_SHARE * self.meter.capacity
+
     def _gives_way(self) -> bool:
-        has_most = self.meter.best() > FAIR_SHARE * self.meter.capacity
-        return self._strikes >= STRIKES and has_most and self._has_queue(self._trip.noise())
+        is_sure = self._strikes >= STRIKES or self._standing > STANDING
+        return is_sure and self._has_most() and self._has_queue(self._trip.noise())
 
     def _end_round(self, elapsed: float, now: float) -> None:
         self.spend(0, self._waiting_since > 0, now)
@@ -156,6 +160,7 @@ class Pace:
         self.meter.end_round(self._waited > 0, self.is_queued(), now)
         self._was_full = self._waited > 0.9 * elapsed
         self._quiet = 0.0 if self.is_queued() and self._quiet < QUIET else self._quiet + elapsed
+        self._standing = self._standing + elapsed if self._plateau and self.is_queued() else 0.0
         if self.window and (self._waited > elapsed / 4 or tally.bytes > 0.9 * self.rate * elapsed):
             self._needed_until = max(self._needed_until, now + (FORGET if self._plateau else elapsed))
             if now > self.cut_at + 1.5 * self.round():  # the cut shows in the reports
@@ -171,7 +176,7 @@ class Pace:
         window = self.window or max(2 * carried, FIRST_WINDOW)
         share = 0.97 * (self._calm + LEAST_ROUND) / (trip.lately + LEAST_ROUND)
         if overflowed and meter.best() < 0.9 * meter.capacity:
-            share = min(share, SHARING_CUT)
+            share = min(share, SHARING_CUT) if self._has_most() else SHARING_CUT
         self._first_rate = 0.0
         self._cut(min(window, max(carried, window / 2)), max(share, DEEPEST_CUT), now)
         self._quiet = 0.0 if overflowed else QUIET
@@ -210,7 +215,7 @@ class Pace:
         self._strikes += self.window > 0
         self._resize(plateau * share, now)
         self._plateau, self._floor, self._calm = plateau, self.window, self._trip.lately
-        self._age = self._step = 0.0
+        self._age = self._step = self._standing = 0.0
         self.meter.forget_losses()
         self.cut_at, self._needed_until = now, now + FORGET
 

@@ -56,7 +56,7 @@ class Queue:
         self.bytes = 0
         self.strict = False
         self.delay = 0.0  # smoothed, of the packets that have left
-        self.interval = INTERVAL  # at least the path's round trip
+        self.interval = INTERVAL  # time for a flow to slow down, and for the queue to show it
         self.target = TARGET
         self._fresh: deque[Parcel] = deque()  # while nothing has had to wait, there are no lanes
         self._lanes: dict[int, Lane] = {}

@@ -278,7 +278,7 @@ class Sender:
         # Each repair stalls a TCP flow for a round trip, and its sender then catches up in one burst.
         stall = self._trip.smoothed if self.pace.meter.is_lossy() else 0.0
         self.queue.target = TARGET + 2 * self._station.lateness + stall
-        self.queue.interval = max(INTERVAL, self._round()) + 2 * stall
+        self.queue.interval = max(INTERVAL, 2 * self._round()) + 2 * stall
         if self.is_waiting():
             self.hurry()
 
