@@ -11,6 +11,7 @@ from fcprouterd.netmap.model import NetworkMap
 from fcprouterd.protocol.flood.messages import FloodError
 from fcprouterd.protocol.flood.reports import Report, open_report
 from fcprouterd.protocol.wire.noise import KeyPair
+from fcprouterd.service.flood.callers import CLONE_SECONDS
 from fcprouterd.service.flood.driver import Driver
 from fcprouterd.service.logs import Log
 
@@ -22,6 +23,7 @@ class _Round(NamedTuple):
     names: dict[bytes, str]
     reports: dict[str, Report]
     complete: asyncio.Event
+    twice: set[str]  # two hosts answered for each
 
 
 class Survey:
@@ -29,13 +31,13 @@ class Survey:
         self._driver = driver
         self._lock = asyncio.Lock()  # routers remember one way back for each replica
         self._round: _Round | None = None
-        self._last: dict[str, tuple[Report, float]] = {}
+        self._last: dict[str, tuple[Report, float, str | None]] = {}  # with its time, and why to doubt it
 
     async def run(self, netmap: NetworkMap, wait: float) -> dict[str, Report]:
         """Reports by router, once all have answered or `wait` seconds have passed."""
         async with self._lock:
             names = {router.key: router.name for router in netmap.routers}
-            self._round = this = _Round(KeyPair(os.urandom(32)), names, {}, asyncio.Event())
+            self._round = this = _Round(KeyPair(os.urandom(32)), names, {}, asyncio.Event(), set())
             try:
                 self._driver.run(lambda now: self._driver.node.survey(this.key.public, now))
                 with contextlib.suppress(TimeoutError):
@@ -45,7 +47,9 @@ class Survey:
                 self._round = None
             now = asyncio.get_running_loop().time()
             self._last = {name: last for name, last in self._last.items() if name in netmap.router_by_name}
-            self._last |= {name: (report, now) for name, report in this.reports.items()}
+            recent = {name: last[0] for name, last in self._last.items() if now < last[1] + CLONE_SECONDS}
+            doubts = _doubts(netmap, this, recent | this.reports)
+            self._last |= {name: (report, now, doubts.get(name)) for name, report in this.reports.items()}
             return this.reports
 
     def answered(self, sealed: bytes) -> None:
@@ -56,8 +60,10 @@ class Survey:
         except FloodError as error:  # most likely a late answer to the survey before
             log.debug("report_refused", error=str(error))
             return
-        if key in this.names:
-            this.reports[this.names[key]] = report
+        if name := this.names.get(key):
+            if this.reports.get(name, report).run != report.run:
+                this.twice.add(name)
+            this.reports[name] = report
             if len(this.reports) == len(this.names):
                 this.complete.set()
 
@@ -67,7 +73,7 @@ class Survey:
         now = asyncio.get_running_loop().time()
         rows = []
         for name in sorted(netmap.router_by_name):
-            report, heard = self._last.get(name, (None, now))
+            report, heard, doubt = self._last.get(name, (None, now, None))
             rows.append(
                 {
                     "router": name,
@@ -78,9 +84,27 @@ class Survey:
                     "links_up": report and sum(link.up for link in report.links),
                     "links_total": report and len(report.links),
                     "heard_s": report and round(now - heard, 1),
+                    "clone": doubt,
                 }
             )
         return rows
+
+
+def _doubts(netmap: NetworkMap, this: _Round, witnesses: dict[str, Report]) -> dict[str, str]:
+    """By router, why its report may be another host's. Only its neighbours are believed about that."""
+    doubts = dict.fromkeys(this.twice, "two hosts answer with its key")
+    said = [(name, doubt) for name, report in witnesses.items() for doubt in report.doubts]
+    linked = {frozenset(netmap.link_names(link)) for link in netmap.links} if said else set()
+    for witness, doubt in said:
+        name, where = this.names.get(doubt.key, ""), " and ".join(doubt.addresses)
+        if name not in this.reports or frozenset((witness, name)) not in linked:
+            continue
+        if len(doubt.addresses) > 1:
+            doubts[name] = f"two hosts use its key, at {where}"
+        elif not any(link.up for link in this.reports[name].links):
+            cause = f"a host with its key and no working link calls from {where}"
+            doubts.setdefault(name, f"{cause}, but nothing answers at its endpoint")
+    return doubts
 
 
 def _state(report: Report | None, netmap: NetworkMap) -> str:

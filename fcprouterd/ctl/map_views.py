@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
 from typing import Any
 
@@ -72,7 +72,7 @@ def history(limit: int | None, as_json: bool) -> None:
 def routers(behind: bool, wait: float, as_json: bool) -> None:
     """Ask every router which revision it has."""
     result = ask_coordinator("routers", wait=wait)
-    rows = [row for row in result["routers"] if not behind or row["state"] != "current"]
+    rows = [row for row in result["routers"] if not behind or row["state"] != "current" or row.get("clone")]
     if as_json:
         print_json(rows)
         return
@@ -80,19 +80,29 @@ def routers(behind: bool, wait: float, as_json: bool) -> None:
     print_table(columns, ([row[column] for column in columns] for row in rows))
     states = Counter(row["state"] for row in result["routers"])
     note(f"revision {result['revision']}: " + ", ".join(f"{n} {state}" for state, n in states.most_common()))
+    _note_clones(rows)
+
+
+def _note_clones(rows: Iterable[Mapping[str, Any]]) -> None:
+    for row in rows:
+        if row.get("clone"):
+            note(
+                f"warning: {row['router']}: {row['clone']}; if it was cloned, give each host a key of its own"
+            )
 
 
 def wait_for_routers(revision: int, digest: str, seconds: float) -> list[str]:
-    """The routers that still lack this revision, or a later one, when the time is up."""
+    """The routers that still lack this revision, or a later one, when the time is up. Or that may."""
     end, patience = time.monotonic() + seconds, 0.25
     while True:
         result = ask_coordinator("routers", wait=max(min(patience, end - time.monotonic()), 0.25))
         lacking = [
             row["router"]
             for row in result["routers"]
-            if (row["revision"] or 0) <= revision and row["digest"] != digest
+            if row.get("clone") or ((row["revision"] or 0) <= revision and row["digest"] != digest)
         ]
         if not lacking or time.monotonic() >= end:
+            _note_clones(result["routers"])
             return lacking
         time.sleep(patience / 4)
         patience = min(2 * patience, 5.0)

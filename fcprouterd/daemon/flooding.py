@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import os
+import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from pathlib import Path
@@ -17,10 +18,10 @@ from fcprouterd.netmap.keys import encode_key
 from fcprouterd.netmap.model import NetworkMap
 from fcprouterd.protocol.counters import Counters
 from fcprouterd.protocol.flood.edition import Edition
-from fcprouterd.protocol.flood.messages import FloodError
+from fcprouterd.protocol.flood.messages import FloodError, Hello
 from fcprouterd.protocol.flood.node import Node
 from fcprouterd.protocol.flood.outputs import Adopted, Surveyed
-from fcprouterd.protocol.flood.reports import MAX_LINKS, LinkReport, Report, seal_report
+from fcprouterd.protocol.flood.reports import MAX_DOUBTS, MAX_LINKS, Doubt, LinkReport, Report, seal_report
 from fcprouterd.protocol.wire.noise import KeyPair
 from fcprouterd.service.flood.dialler import Target
 from fcprouterd.service.flood.driver import Driver, News
@@ -57,6 +58,7 @@ class Flooding:
         self._on_map, self._counters, self._link_report = on_map, counters, link_report
         self._store = MapStore(state_dir)
         self._node = Node(trusted)
+        self._run = os.urandom(8)
         self._static = self._keys[0]
         self._driver: Driver | None = None
         self._listener: Listener | None = None
@@ -75,7 +77,13 @@ class Flooding:
     async def start(self) -> None:
         counters = self._counters
         driver = Driver(
-            self._node, lambda: self._static, self._news, counters.count, counters.drop, None, self._mark
+            self._node,
+            lambda: self._static,
+            self._news,
+            counters.count,
+            counters.drop,
+            Hello(run=self._run),
+            self._mark,
         )
         self._driver, self._listener = driver, Listener(driver, lambda: self._keys, self._mark)
         try:
@@ -117,6 +125,8 @@ class Flooding:
 
     def status(self) -> dict[str, Any]:
         held, driver = self._node.held, self._driver
+        clones = driver.callers.clones(time.monotonic()) if driver else {}
+        names = {router.key: router.name for router in held.netmap.routers} if held and clones else {}
         return {
             "revision": held and held.netmap.revision,
             "signer": held and encode_key(held.seal.signer),
@@ -125,6 +135,9 @@ class Flooding:
             "replica": driver and driver.chosen_replica(),
             "trusted": sorted(encode_key(key) for key in self._node.trust.keys),
             "peers": [driver.describe(dialler) for dialler in driver.diallers.values()] if driver else [],
+            "clones": [
+                {"name": names[key], "addresses": pair} for key, pair in clones.items() if key in names
+            ],
         }
 
     def _news(self, news: News) -> None:
@@ -142,6 +155,7 @@ class Flooding:
         netmap = self._node.held.netmap if self._node.held else None
         me = next((router for router in netmap.routers if router.key in by_public), None) if netmap else None
         self._static = by_public[me.key] if me else self._keys[0]
+        self._driver.callers.keep_only({router.key for router in netmap.routers} if netmap else ())
         preferred, others, wires, self._calls = contacts(netmap, me, self._join)
         self._stand_ins.set(preferred, [other for other in others if other.key not in by_public])
         self._dial(anew=True)
@@ -178,11 +192,19 @@ class Flooding:
             )
             for link in self._link_report()[:MAX_LINKS]
         )
-        report = Report(netmap.revision, netmap.digest, self._store_error is None, links)
+        report = Report(
+            netmap.revision, netmap.digest, self._store_error is None, links, self._run, self._doubts()
+        )
         with contextlib.suppress(FloodError):  # the replica sent a key that is none
             sealed = seal_report(report, self._static, survey.key, os.urandom(32))
             self._node.answer(survey.replica, sealed, asyncio.get_running_loop().time())
             self._counters.count("reports_sent")
+
+    def _doubts(self) -> tuple[Doubt, ...]:
+        assert self._driver is not None
+        strays = {key: (address,) for key, address in self._driver.strays().items()}
+        doubts = {**strays, **self._driver.callers.clones(time.monotonic())}
+        return tuple(Doubt(*doubt) for doubt in doubts.items())[:MAX_DOUBTS]
 
     async def _keep_up(self) -> None:
         while True:

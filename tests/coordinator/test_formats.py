@@ -10,10 +10,17 @@ from coordinator.history import History
 from fcprouterd.daemon.mapstore import DamagedMap, MapStore
 from fcprouterd.netmap.keys import decode_key
 from fcprouterd.protocol.flood.edition import restore, unpack
-from fcprouterd.protocol.flood.messages import FloodError, Have, decode_message, encode_message
+from fcprouterd.protocol.flood.messages import (
+    FloodError,
+    Have,
+    Hello,
+    Withdrawn,
+    decode_message,
+    encode_message,
+)
 from fcprouterd.protocol.flood.node import Node
 from fcprouterd.protocol.flood.outputs import Send
-from fcprouterd.protocol.flood.reports import LinkReport, Report, open_report
+from fcprouterd.protocol.flood.reports import Doubt, LinkReport, Report, open_report
 from fcprouterd.protocol.flood.stream import Accepted, Dialled
 from fcprouterd.protocol.flood.trust import Identity, Trust
 from fcprouterd.protocol.wire.noise import KeyPair
@@ -65,6 +72,17 @@ def test_each_message_keeps_its_number_and_bytes():
     for number, name in enumerate(MESSAGES, 1):
         assert (FROZEN[name][0], type(message(name)).__name__.lower()) == (number, name)
         assert encode_message(message(name)) == FROZEN[name]
+
+
+def test_what_was_added_since_keeps_its_bytes():
+    frozen = {
+        name: bytes.fromhex(text)
+        for name, text in json.loads((FIXTURES / "v2" / "flood.json").read_text()).items()
+    }
+    for name, meant in (("hello", Hello(run=b"12345678")), ("withdrawn", Withdrawn())):
+        assert (encode_message(meant), decode_message(frozen[name])) == (frozen[name], meant)
+    report = Report(2, bytes(32), True, (), b"12345678", (Doubt(ROUTER.public, ("192.0.2.1", "192.0.2.2")),))
+    assert open_report(frozen["report"], KeyPair(b"\3" * 32)) == (ROUTER.public, report)
 
 
 def test_a_later_release_may_add_fields_and_messages():

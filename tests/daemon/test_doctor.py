@@ -8,7 +8,11 @@ from fcprouterd.daemon.inspect.symptoms import Symptoms
 STATUS = {
     "listen": "[::]:4747",
     "public_keys": ["MINE="],
-    "flooding": {"store_error": None, "peers": [{"name": "den", "revision": None, "problem": None}]},
+    "flooding": {
+        "store_error": None,
+        "clones": [],
+        "peers": [{"name": "den", "revision": None, "problem": None}],
+    },
     "exits": [],
     "loop_lag_ms": {"max": 0},
 }

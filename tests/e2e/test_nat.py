@@ -14,7 +14,7 @@ from tests.e2e.test_upgrade import whole_streams
 from tests.hosts import Site
 from tests.released import RELEASES, build
 from tests.support import until
-from tests.transfer import assert_carries
+from tests.transfer import assert_carries, counter
 
 pytestmark = [pytest.mark.root, pytest.mark.needs("nft", "nftables")]
 
@@ -174,6 +174,19 @@ def test_taking_a_router_s_endpoint_out_of_the_map_and_putting_it_back_loses_not
                 homes.apply()
                 until(lambda r=revision: site["far"].is_ready(r) and site["hub"].is_ready(r))
                 until(lambda d=dials: site["far"].links()["hub"]["dials"] == d)
+
+
+def test_a_copy_of_a_home_is_named_and_takes_none_of_its_traffic():
+    with Site() as site:
+        homes = Homes(site, "home", "copy")
+        del homes.routers["copy"], homes.links[-1]
+        homes.boot()
+        with whole_streams(site, permutations(("home", "far"))):
+            site["copy"].configure(key=str(site["home"].folder / "key"))
+            site["copy"].store(site.netmap)
+            site["copy"].start()
+            until(lambda: "two hosts use the key of home" in site["hub"].findings("keys"), "the doctor")
+            until(lambda: counter(site["hub"], "handshake_elsewhere") > 2, "its handshakes")
 
 
 @pytest.mark.parametrize("release", RELEASES)

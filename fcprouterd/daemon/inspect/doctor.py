@@ -66,6 +66,9 @@ def _keys(s: Symptoms) -> Iterator[Problem]:
             f"map {s.newest_revision} has no router with this host's key, {s.status['public_keys'][0]}",
             "put that key in the network file and apply it, or point `key` at the right file",
         )
+    for clone in s.status["flooding"]["clones"]:
+        problem = f"two hosts use the key of {clone['name']}, at {' and '.join(clone['addresses'])}"
+        yield Problem("error", problem, "stop the copy, or give it a key of its own with `fcpctl keygen`")
     down = sorted({link["neighbour"] for link in s.links if link["state"] == "down"})
     suspects = [name for name in down if "handshake" in (_peers(s).get(name, {}).get("problem") or "")]
     if suspects:

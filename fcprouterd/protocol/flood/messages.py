@@ -13,7 +13,7 @@ from __future__ import annotations
 from typing import Annotated
 
 import msgspec
-from msgspec import Meta, Struct, msgpack
+from msgspec import Meta, Struct, msgpack, structs
 
 CHUNK_SIZE = 60_000
 MAX_VOUCHERS = 32
@@ -22,6 +22,7 @@ SKIP_IF_UNKNOWN = 128
 Key = Annotated[bytes, Meta(min_length=32, max_length=32)]
 Signature = Annotated[bytes, Meta(min_length=64, max_length=64)]
 Short = Annotated[bytes, Meta(max_length=2048)]
+Run = Annotated[bytes, Meta(min_length=8, max_length=8)]  # random, chosen at each start
 Count = Annotated[int, Meta(ge=0)]
 
 
@@ -55,6 +56,7 @@ class Hello(Struct, frozen=True, array_like=True):
     """The dialler's first message. It shows that the handshake was not a replay."""
 
     credential: Credential | None = None
+    run: Run | None = None  # a router's
 
 
 class Offer(Struct, frozen=True, array_like=True):
@@ -122,7 +124,8 @@ MALFORMED = (msgspec.DecodeError, ValueError, OverflowError, RecursionError)
 
 
 def encode_message(message: Message) -> bytes:
-    return _PREFIXES[type(message)] + msgpack.encode(message)
+    short = isinstance(message, Hello) and message.run is None  # a replica's, whose bytes are frozen
+    return _PREFIXES[type(message)] + msgpack.encode(structs.astuple(message)[:1] if short else message)
 
 
 def decode_message(data: bytes) -> Message | None:

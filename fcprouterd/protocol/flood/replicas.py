@@ -30,7 +30,7 @@ from typing import Annotated, NamedTuple
 
 from msgspec import Meta, Struct, msgpack
 
-from fcprouterd.protocol.flood.messages import MALFORMED, Announce, Count, FloodError, Key, Short
+from fcprouterd.protocol.flood.messages import MALFORMED, Announce, Count, FloodError, Key, Run, Short
 
 DISSEMINATION = 2.0  # c
 MIN_PERIOD_MS, MAX_PERIOD_MS = 100, 3_600_000
@@ -42,7 +42,7 @@ class Announcement(Struct, frozen=True, array_like=True):
     statement: Short  # of the replica's map, which gives the network, revision and signer
     rank: Annotated[int, Meta(ge=1, le=255)]
     period_ms: Annotated[int, Meta(ge=MIN_PERIOD_MS, le=MAX_PERIOD_MS)]
-    run: Annotated[bytes, Meta(min_length=8, max_length=8)]
+    run: Run
     sequence: Count
     survey: Key | None = None  # asks every router for a report, sealed to this key
 

@@ -11,10 +11,11 @@ from typing import Annotated
 
 from msgspec import Meta, Struct, msgpack
 
-from fcprouterd.protocol.flood.messages import MALFORMED, Count, FloodError, Key
+from fcprouterd.protocol.flood.messages import MALFORMED, Count, FloodError, Key, Run
 from fcprouterd.protocol.wire.noise import HandshakeError, Initiator, KeyPair, Responder
 
-MAX_LINKS = 2000  # fits one frame
+MAX_LINKS = 2000  # with the doubts, fits one frame
+MAX_DOUBTS = 32
 _PROLOGUE = b"fcp report 1"
 
 
@@ -25,6 +26,13 @@ class LinkReport(Struct, frozen=True, array_like=True):
     loss_ppm: Annotated[int, Meta(ge=0, le=1_000_000)] | None = None
 
 
+class Doubt(Struct, frozen=True, array_like=True):
+    """A neighbour's key calls from two hosts at once; or from one, while its endpoint does not answer."""
+
+    key: Key
+    addresses: Annotated[tuple[Annotated[str, Meta(max_length=64)], ...], Meta(min_length=1, max_length=2)]
+
+
 class Report(Struct, frozen=True, array_like=True):
     """Later versions add fields at the end."""
 
@@ -32,6 +40,8 @@ class Report(Struct, frozen=True, array_like=True):
     digest: Key
     stored: bool  # false while the router cannot write its copy of this map
     links: Annotated[tuple[LinkReport, ...], Meta(max_length=MAX_LINKS)] = ()
+    run: Run | None = None
+    doubts: Annotated[tuple[Doubt, ...], Meta(max_length=MAX_DOUBTS)] = ()
 
 
 def seal_report(report: Report, router: KeyPair, survey: bytes, entropy: bytes) -> bytes:

@@ -37,6 +37,7 @@ class Dialler:
         self.target = target
         self.connection: Connection | None = None
         self.problem: str | None = None
+        self.unanswered = False  # at every endpoint, at the last try
         self._owner, self._static, self._hello, self._mark = owner, static, hello, mark
         self._hurried = asyncio.Event()
         self.task = asyncio.create_task(self._run(), name=f"dial {target.name}")
@@ -64,7 +65,10 @@ class Dialler:
                 started = loop.time()
                 if await self._try(endpoint):
                     retry = FIRST_RETRY if loop.time() - started > STEADY_SECONDS else retry
+                    self.unanswered = False
                     break
+            else:
+                self.unanswered = True
             await asyncio.sleep(FIRST_RETRY)
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout((retry - FIRST_RETRY) * random.uniform(0.75, 1)):

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from fcprouterd.netmap.keys import encode_key
 from fcprouterd.protocol.flood.edition import Edition, Load, unpack
 from fcprouterd.protocol.flood.messages import FloodError, Hello, Message
 from fcprouterd.protocol.flood.node import Node
@@ -22,6 +23,7 @@ from fcprouterd.protocol.flood.outputs import (
     Surveyed,
 )
 from fcprouterd.protocol.wire.noise import KeyPair
+from fcprouterd.service.flood.callers import Callers
 from fcprouterd.service.flood.connection import Connection
 from fcprouterd.service.flood.dialler import Dialler, Target
 from fcprouterd.service.flood.turns import Turns
@@ -46,6 +48,7 @@ class Driver:
     ) -> None:
         self.node = node
         self.turns = Turns()
+        self.callers = Callers()
         self.diallers: dict[bytes, Dialler] = {}
         self._static, self._hello, self._mark = static, hello or Hello(), mark
         self._on_news, self._count, self._drop = on_news, count, drop
@@ -76,6 +79,16 @@ class Driver:
     def connected(self) -> list[bytes]:
         """The keys of the members that take this node for one too."""
         return [peer.key for peer in self.node.peers if peer.greeted]
+
+    def strays(self) -> dict[bytes, str]:
+        """By key, the address of each peer that calls with the held map, and cannot be dialled."""
+        held, found = self.node.held, {}
+        for key, dialler in self.diallers.items():
+            for peer in self.node.peers.by_key.get(key, ()) if dialler.unanswered and dialler.problem else ():
+                connection = self._connections.get(peer.id)
+                if connection and not peer.dialled and held and peer.claim == held.seal.order:
+                    found[key] = connection.address
+        return found
 
     def describe(self, dialler: Dialler) -> dict[str, Any]:
         peer = self.node.peers.primary(dialler.target.key)
@@ -116,7 +129,13 @@ class Driver:
         connection.id = next(self._ids)
         self._connections[connection.id] = connection
         key, credential = connection.stream.peer, hello.credential if hello else None
-        self.node.opened(connection.id, key, connection.dialled, credential, self._loop.time())
+        now = self._loop.time()
+        self.node.opened(connection.id, key, connection.dialled, credential, now)
+        if hello and hello.run and self.is_member(connection):
+            self.callers.called(key, hello.run, connection.address, now)
+            if addresses := self.callers.clones(now).get(key):
+                cure = "give each host a key of its own"
+                log.warning("key_cloned", key=encode_key(key), hosts=",".join(addresses), cure=cure)
         if not connection.dialled and (dialler := self.diallers.get(key)):
             dialler.hurry()
 
