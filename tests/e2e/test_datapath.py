@@ -1,11 +1,11 @@
 """The data path between real daemons: both paths, offloads and their absence, ECN, overload, a cut."""
 
 import json
+import os
 import signal
 import socket
 import sys
-import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import permutations
 
 import pytest
@@ -146,18 +146,23 @@ def test_the_kernel_sheds_a_flood_and_spares_a_light_flow(site):
         [hook] = [q for q in json.loads(source.run("tc -s -j qdisc show dev fcp0")) if q["kind"] == "clsact"]
         return hook["drops"]
 
+    def twenty_in_a_row():
+        with suppress(TimeoutError):
+            for data in [os.urandom(8) for _ in range(20)]:
+                near.send(data)
+                while far.recv(9) != data:
+                    pass
+            return True
+
     source = site["b"]
     near, far = joined(source, site["a"])
+    far.settimeout(2)
     until(lambda: not source.run("tc filter show dev fcp0 egress"), "an earlier filter to go")
     with flooding(site, 50):
         until(lambda: source.run("tc filter show dev fcp0 egress"), "the filter")
         before = shed(), counter(source, "tun_overload")
         until(lambda: shed() > before[0] + 20_000, "the flood to be shed")
-        for number in range(20):
-            near.send(bytes([number]))
-            time.sleep(0.05)
-        far.settimeout(10)
-        assert len({far.recv(9) for _ in range(15)}) == 15
+        until(twenty_in_a_row, "the light flow to lose nothing")
     until(lambda: not source.run("tc filter show dev fcp0 egress"), "the filter to go")
     assert counter(source, "tun_overload") - before[1] > 20_000
 

@@ -260,3 +260,15 @@ def test_the_links_of_a_hub_share_one_pool(flows):
     net.run(0.3)
     assert all(2**20 <= sender(net, "hub", spoke).buffer.bytes < 2**21 for spoke in spokes)
     assert hub.held - taken < 5 << 20
+
+
+@pytest.mark.parametrize(("lag", "stall", "failures"), [(0.04, 0.5, 0), (0.04, 1.0, 2), (0, 0.25, 2)])
+def test_a_router_that_has_lagged_may_stall_for_longer(lag, stall, failures):
+    net = network([("a", "b")], delay=0.001)
+    timer = net.hosts["b"].timer
+    for frozen, running in ((timer - net.now + lag, 0.02), (stall, 1)):
+        net.freeze("b")
+        net.run(frozen)
+        net.thaw("b")
+        net.run(running)
+    assert counted(net, "link_failures") == failures

@@ -386,7 +386,7 @@ class Link:
         """Return whether to ask the neighbour for an answer."""
         liveness, watch = self.liveness, self.watch
         watch.note_load(self.sender.buffer.packets)
-        hellos = watch.check_hellos(now) if liveness.hears else FINE
+        hellos = watch.check_hellos(self._terms.hold, now) if liveness.hears else FINE
         if hellos == OVERDUE:
             liveness.hears = False
             self._settle(now)

@@ -52,10 +52,14 @@ class Watch:
     def dead_interval(self) -> float:
         return (MISSED_HELLOS + 0.1) * self._interval + LAGS_TO_SILENCE * self.lag() + 2 * self._trip.jitter
 
-    def check_hellos(self, now: float) -> int:
+    def check_hellos(self, holds: bool, now: float) -> int:
+        """A host that is overloaded may leave a router waiting far longer than it has so far. A link that
+        holds can wait for that, since it is the missing reports that move its packets.
+        """
         if now - self.heard_at < 1.5 * self._interval:
             return FINE
-        return self._ask(self._interval / 4, self.heard_at + self.dead_interval() + self._doubt, now)
+        doubt = max(self._doubt, min(30 * (self.lag() - BRIEF_LAG), LONGEST_DOUBT) if holds else 0.0)
+        return self._ask(self._interval / 4, self.heard_at + self.dead_interval() + doubt, now)
 
     def check_reports(self, oldest_sent_at: float, now: float) -> int:
         timeout = self._trip.timeout
