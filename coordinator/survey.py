@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import os
+from itertools import permutations
 from typing import Any, NamedTuple
 
 from fcprouterd.netmap.model import NetworkMap
@@ -71,7 +72,7 @@ class Survey:
         """Each router's revision. For a silent one, that of its last answer to this replica."""
         reports = await self.run(netmap, wait)
         now = asyncio.get_running_loop().time()
-        rows = []
+        rows, callers = [], _callers(netmap)
         for name in sorted(netmap.router_by_name):
             report, heard, doubt = self._last.get(name, (None, now, None))
             rows.append(
@@ -85,9 +86,21 @@ class Survey:
                     "links_total": report and len(report.links),
                     "heard_s": report and round(now - heard, 1),
                     "clone": doubt,
+                    # The first release names no run, and answers only where the map says.
+                    "cannot_answer": sorted(callers.get(name, ())) if report and report.run is None else [],
                 }
             )
         return rows
+
+
+def _callers(netmap: NetworkMap) -> dict[str, set[str]]:
+    """By router, the neighbours that have no endpoint and call it."""
+    found: dict[str, set[str]] = {}
+    for link in netmap.links:
+        for near, far in permutations(netmap.router_by_id[end] for end in link.ends):
+            if near.endpoint and not (far.endpoint or link.endpoints):
+                found.setdefault(near.name, set()).add(far.name)
+    return found
 
 
 def _doubts(netmap: NetworkMap, this: _Round, witnesses: dict[str, Report]) -> dict[str, str]:

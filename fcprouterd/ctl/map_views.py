@@ -12,6 +12,7 @@ import click
 
 from fcprouterd.ctl.map_target import SHORT_DIGEST, ask_coordinator, fetch_network
 from fcprouterd.ctl.output import json_option, note, print_fields, print_json, print_table, table_lines
+from fcprouterd.netmap.finding import some
 from fcprouterd.netmap.netfile import dump_network, network_to_json
 
 _wait_option = click.option(
@@ -80,15 +81,17 @@ def routers(behind: bool, wait: float, as_json: bool) -> None:
     print_table(columns, ([row[column] for column in columns] for row in rows))
     states = Counter(row["state"] for row in result["routers"])
     note(f"revision {result['revision']}: " + ", ".join(f"{n} {state}" for state, n in states.most_common()))
-    _note_clones(rows)
+    _warn(result["routers"])
 
 
-def _note_clones(rows: Iterable[Mapping[str, Any]]) -> None:
+def _warn(rows: Iterable[Mapping[str, Any]]) -> None:
     for row in rows:
         if row.get("clone"):
             note(
                 f"warning: {row['router']}: {row['clone']}; if it was cloned, give each host a key of its own"
             )
+        if callers := row.get("cannot_answer"):
+            note(f"warning: upgrade {row['router']}: its release cannot answer {some(callers)} behind NAT")
 
 
 def wait_for_routers(revision: int, digest: str, seconds: float) -> list[str]:
@@ -102,7 +105,7 @@ def wait_for_routers(revision: int, digest: str, seconds: float) -> list[str]:
             if row.get("clone") or ((row["revision"] or 0) <= revision and row["digest"] != digest)
         ]
         if not lacking or time.monotonic() >= end:
-            _note_clones(result["routers"])
+            _warn(result["routers"])
             return lacking
         time.sleep(patience / 4)
         patience = min(2 * patience, 5.0)

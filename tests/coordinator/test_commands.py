@@ -94,6 +94,16 @@ async def test_disconnecting_the_network_needs_force(rig, ctl):
     assert "published revision 2" in forced.out and "reaches no router" in forced.err
 
 
+async def test_a_prefix_that_routers_drop_cannot_be_added_and_bars_nothing_once_stored(rig, ctl):
+    rig.network.routers["a"].prefixes = ["169.254.0.0/16"]
+    await rig.start()
+    assert "warning: routers drop" in (await ctl("map", "apply", saved(rig.text(2)), "--wait", 60)).err
+    rig.network.routers["b"].prefixes = ["240.0.0.0/4"]
+    for arguments in (["apply", "--force"], ["apply", "--dry-run"], ["check"]):
+        refused = await ctl("map", *arguments, saved(rig.text(2)), code=1)
+        assert "240.0.0.0/4 at b" in refused.out + refused.err
+
+
 async def test_drain_and_undrain_of_routers_and_of_parallel_links(rig, ctl):
     rig.add_link("a", "b")
     await rig.start()

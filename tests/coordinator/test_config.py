@@ -58,6 +58,7 @@ def test_version_1_reads_as_it_always_did(path, encoding, newline):
     [
         ("version: 1", "version: 2", "reads version 1"),
         ("rank: 2", "rank: 0", "from 1 to 255"),
+        ("rank: 2", "history: 1", "from 2 to"),
         ("rank: 2", "rnak: 2", "rank"),
         ("key: coordinator.key", "key: nothing.key", "fcpctl keygen"),
         ("period: 1.5s", "period: 30", "needs a unit"),

@@ -204,6 +204,12 @@ async def test_a_released_replica_refuses_the_notices_field_and_hands_the_settin
         await rig.ask("apply", 2, network=(await rig.ask("show"))["text"] + "mtu: 1400\n")
         await rig.all_have(5)
         assert rig.routers["c"].maps[-1].notices
+
+        # It also reads today's reports, and publishes a router that is behind NAT.
+        assert {row["state"] for row in (await rig.ask("routers", 2, wait=50))["routers"]} == {"current"}
+        rig.network.notices, rig.network.routers["c"].endpoint = True, None
+        assert [finding["level"] for finding in (await rig.apply(rank=2))["findings"]] == ["warning"]
+        await rig.all_have(6)
     finally:
         process.terminate()
         await process.wait()

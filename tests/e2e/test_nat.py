@@ -201,3 +201,6 @@ def test_a_released_home_is_followed_and_a_released_hub_is_named(release):
             homes.rebind()
             until(lambda: homes.is_followed("home"), "the new port")
         assert "upgrade far" in site["flat"].findings("neighbours")
+        homes.start_coordinator()
+        said = homes.apply()
+        assert ("upgrade far: its release cannot answer flat" in said, said.count("upgrade")) == (True, 1)
