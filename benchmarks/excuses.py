@@ -1,4 +1,4 @@
-"""The soak's judge: the reasons in docs/loss.md for which a packet may be lost or repeated, and no others."""
+"""The soak's judge: a packet may be lost only if an end is down or no path is left, whatever was counted."""
 
 import bisect
 import math
@@ -11,9 +11,6 @@ import networkx as nx
 LIFETIME = 1.5
 # A repaired link or restarted router is taken to be broken for this much longer, until hellos have crossed.
 RECOVERY = 1.0
-# Drops that docs/loss.md states as limits. `no_path` is not one: only a real partition excuses that.
-LIMITS = ("too_many_failures", "computation_budget", "tun_overload")
-HOLD_LIMITS = ("hold_overflow", "hold_expired")
 
 
 @dataclass
@@ -24,19 +21,9 @@ class Outage:
     end: float = math.inf
 
 
-@dataclass
-class Rise:
-    """By how much a limit's counter rose between two readings. Each count excuses one packet."""
-
-    counter: str
-    start: float
-    end: float
-    left: int
-
-
 class Judge:
-    def __init__(self, links, outages, rises=()):
-        self.graph, self.outages, self.rises = nx.Graph(links), outages, list(rises)
+    def __init__(self, links, outages):
+        self.graph, self.outages = nx.Graph(links), outages
         starts = [outage.start - LIFETIME for outage in outages]
         ends = [time for outage in outages for time in (outage.start + RECOVERY, outage.end + RECOVERY)]
         self._edges, self._known = sorted(starts + ends), {}
@@ -62,17 +49,7 @@ class Judge:
             nx.restricted_view(self.graph, routers, [tuple(ends) for ends in links]), source, destination
         ):
             return "partition", repeat
-        for router in crashed:
-            if any(near in routers or frozenset((router, near)) in links for near in self.graph[router]):
-                return "holder crashed beside a failed link", repeat
         return None, repeat
-
-    def _limit(self, sent_at):
-        for rise in self.rises:
-            if rise.left and rise.start - LIFETIME <= sent_at <= rise.end:
-                rise.left -= 1
-                return f"limit: {rise.counter}"
-        return None
 
     def judge(self, source, destination, packets):
         """Counts by verdict, and the packets that nothing explains."""
@@ -82,7 +59,7 @@ class Judge:
             counts["sent"] += 1
             counts["had to arrive"] += loss is None
             if packet.copies != 1:
-                reason = repeat if packet.copies else loss or self._limit(packet.sent_at)
+                reason = repeat if packet.copies else loss
                 counts[f"{'repeated' if packet.copies else 'lost'}, {reason or 'UNEXPLAINED'}"] += 1
                 unexplained += [packet] * (reason is None)
         return counts, unexplained

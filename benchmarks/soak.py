@@ -1,6 +1,7 @@
 """Ten minutes of traffic on Abilene under random cuts, crashes, restarts, applies and rekeys. Needs root.
 
-Its links carry 2 Mbit/s, with delays of 1 to 30 ms, jitter, and up to 2% random loss.
+Its links carry 2 Mbit/s, with delays of 0.1 to 100 ms, jitter, and up to 2% random loss. The three streams
+together would fill 70% of one.
 Exits with 1 unless all of these hold:
 
 * No daemon or coordinator logs an error, or ends without being told to.
@@ -15,6 +16,7 @@ Exits with 1 unless all of these hold:
 
 import argparse
 import json
+import math
 import os
 import re
 import sys
@@ -23,7 +25,7 @@ from collections import Counter
 from pathlib import Path
 from random import Random
 
-from benchmarks.excuses import HOLD_LIMITS, LIMITS, Judge, Outage, Rise
+from benchmarks.excuses import Judge, Outage
 from fcprouterd.lab import Lab
 from fcprouterd.lab.cli.interruption import interruptible
 from fcprouterd.lab.traffic.stream import Stream
@@ -32,7 +34,8 @@ from fcprouterd.lab.traffic.tally import runs
 STREAMS = (("seattle", "new-york", 4), ("washington-dc", "sunnyvale", 6), ("houston", "chicago", 4))
 STEADY = ("seattle", "kansas-city", "new-york")
 RATE, REKEY_SECONDS, MAX_OUTAGES, MAX_GROWTH_MB = 200, 3, 3, 2.0
-DELAY_MS, LOSSES, LINK_RATE = (1, 30), (0, 0.005, 0.02), 2_000_000
+DELAY_MS, LOSSES, LINK_RATE = (0.1, 100), (0, 0.005, 0.02), 2_000_000
+SIZE = 170  # of the UDP payload; about 290 on the wire
 EVENTS = ("down", "blackhole", "kill", "stop", "apply", "down", "blackhole", "one-way", "coordinator")
 ERROR = re.compile(r"^\S+ error .*|^Traceback.*", re.MULTILINE)
 
@@ -41,8 +44,8 @@ class Soak:
     def __init__(self, lab, seed):
         self.lab, self.chance = lab, Random(seed)
         self.links = [link.ends for link in lab.network.links]
-        self.outages, self.open, self.rises, self.deck = [], [], [], []
-        self.events, self.readings, self.handshakes = Counter(), {}, 0
+        self.outages, self.open, self.deck = [], [], []
+        self.events = Counter()
 
     def until(self, end):
         while time.monotonic() < end:
@@ -51,7 +54,6 @@ class Soak:
             if len(self.open) < MAX_OUTAGES:
                 self.deck = self.deck or self.chance.sample(EVENTS, len(EVENTS))
                 self.strike(self.deck.pop())
-            self.watch()
 
     def strike(self, event):
         lab, broken = self.lab, {outage.target for _, outage in self.open}
@@ -63,10 +65,8 @@ class Soak:
             lab.coordinator_start(2, wait=False)
         elif event in ("kill", "stop"):
             router = self.chance.choice([r for r in lab.network.routers if r not in {*STEADY, *broken}])
-            self.watch()
             self.begin(event, router)
             getattr(lab, f"router_{event}")(router)
-            del self.readings[router]
         else:
             ends = self.chance.sample(
                 self.chance.choice([e for e in self.links if frozenset(e) not in broken]), 2
@@ -97,18 +97,8 @@ class Soak:
             outage.end = time.monotonic()
             self.open.remove(entry)
 
-    def watch(self):
-        """Reads the limits' counters, which a crash would take away."""
-        down = {outage.target for _, outage in self.open}
-        for router in (name for name in self.lab.network.routers if name not in down):
-            asked, answer = time.monotonic(), self.lab.request(router, "counters")
-            now = Counter({name: answer["drops"][name] for name in LIMITS})
-            now.update({name: answer["counts"][name] for name in (*HOLD_LIMITS, "handshakes")})
-            since, before = self.readings.get(router, (asked - 2, Counter()))
-            rises = now - before
-            self.handshakes += rises.pop("handshakes", 0) * (router in STEADY)
-            self.rises += [Rise(name, since, time.monotonic(), count) for name, count in rises.items()]
-            self.readings[router] = asked, now
+    def handshakes(self):
+        return sum(self.lab.request(name, "counters")["counts"]["handshakes"] for name in STEADY)
 
     def quiet(self):
         """Repairs everything, and gives each process's least memory and descriptors over a few seconds."""
@@ -125,7 +115,6 @@ class Soak:
         for _ in range(8):
             time.sleep(0.5)
             samples.append({name: usage(pid) for name, pid in programs.items()})
-        self.watch()
         return {name: {key: min(s[name][key] for s in samples) for key in ("mb", "fds")} for name in programs}
 
     def flooding(self):
@@ -153,7 +142,7 @@ def growth(early, late):
 
 
 def verdicts(soak, results, began):
-    judge, counts, unexplained = Judge(soak.links, soak.outages, soak.rises), Counter(), []
+    judge, counts, unexplained = Judge(soak.links, soak.outages), Counter(), []
     for (source, destination, _), result in zip(STREAMS, results, strict=True):
         own, packets = judge.judge(source, destination, result.packets)
         counts += own
@@ -176,13 +165,13 @@ def run(seconds, seed, hold):
     with Lab("topozoo/Abilene", replicas=2, config=config) as lab:
         soak = Soak(lab, seed)
         for ends in soak.links:
-            delay = soak.chance.uniform(*DELAY_MS)
+            delay = math.exp(soak.chance.uniform(*map(math.log, DELAY_MS)))
             lab.link_set(
                 *ends, delay=delay, jitter=delay / 10, loss=soak.chance.choice(LOSSES), rate=LINK_RATE
             )
-        options = {"rate": RATE, "seconds": seconds + 600, "patience": 5}
+        options = {"rate": RATE, "size": SIZE, "seconds": seconds + 600, "patience": 5}
         streams = [Stream(lab, a, b, family=family, **options).start() for a, b, family in STREAMS]
-        began = time.monotonic()
+        began, handshakes = time.monotonic(), soak.handshakes()
         try:
             soak.until(began + seconds / 3)
             early = soak.quiet()
@@ -200,7 +189,7 @@ def run(seconds, seed, hold):
         return {
             "seconds": seconds,
             "seed": seed,
-            "events": {**soak.events, "rekey": soak.handshakes},
+            "events": {**soak.events, "rekey": soak.handshakes() - handshakes},
             "packets": dict(sorted(counts.items())),
             "unexplained": unexplained,
             "damaged": sum(result.damaged for result in results),

@@ -39,8 +39,11 @@ class _Processor:
 
 
 class BusyNetwork(VirtualNetwork):
-    def __init__(self, netmap: NetworkMap, *arguments: Any, costs: Costs, **options: Any) -> None:
-        self.costs = costs
+    def __init__(
+        self, netmap: NetworkMap, *arguments: Any, costs: Costs, batch: int = BATCH, **options: Any
+    ) -> None:
+        """The daemon's turn at a socket takes about 1 ms. Dearer work fits that with a smaller `batch`."""
+        self.costs, self._batch = costs, batch
         self._processors: dict[str, _Processor] = defaultdict(_Processor)
         super().__init__(netmap, *arguments, **options)
 
@@ -79,8 +82,8 @@ class BusyNetwork(VirtualNetwork):
             return
         before, arrivals = self._work(name, router), []
         for socket in processor.sockets.values():
-            arrivals += [socket.popleft() for _ in range(min(BATCH, len(socket)))]
-        frames = [processor.frames.popleft() for _ in range(min(BATCH, len(processor.frames)))]
+            arrivals += [socket.popleft() for _ in range(min(self._batch, len(socket)))]
+        frames = [processor.frames.popleft() for _ in range(min(self._batch, len(processor.frames)))]
 
         def work(router: Router) -> None:
             for datagram, tos in arrivals:

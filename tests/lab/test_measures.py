@@ -6,7 +6,7 @@ import json
 import pytest
 
 from benchmarks import failover, soak
-from benchmarks.excuses import Judge, Outage, Rise
+from benchmarks.excuses import Judge, Outage
 from fcprouterd.lab.compare import faults, frr
 from fcprouterd.lab.traffic.pump import Ledger
 from fcprouterd.lab.traffic.stream import Stream
@@ -84,7 +84,7 @@ def cut(ends, start=10, end=12):
         ([cut("ab"), cut("cd")], 0, "lost, partition"),
         ([cut("ab"), cut("cd")], 2, "repeated, UNEXPLAINED"),
         ([Outage("kill", "b", 11, 12)], 0, "lost, UNEXPLAINED"),
-        ([Outage("kill", "b", 11, 12), cut("bc")], 0, "lost, holder crashed beside a failed link"),
+        ([Outage("kill", "b", 11, 12), cut("bc")], 0, "lost, UNEXPLAINED"),
         ([Outage("stop", "b", 11, 12), cut("bc")], 0, "lost, UNEXPLAINED"),
         ([Outage("kill", "a", 11, 12)], 0, "lost, ingress down"),
         ([Outage("kill", "c", 11, 12)], 2, "repeated, egress crashed"),
@@ -95,12 +95,6 @@ def test_the_soak_excuses_only_what_the_docs_do(outages, copies, verdict):
     packets = [Packet(0, 0, 0, 1), Packet(1, 11, None, copies), Packet(2, 20, None, 0)]
     counts, unexplained = Judge(SQUARE, outages).judge("a", "c", packets)
     assert counts[verdict] and unexplained == packets[1 if "UNEXPLAINED" in verdict else 2 :]
-
-
-def test_a_limit_excuses_as_many_packets_as_it_counted_and_only_then():
-    packets = [Packet(number, time, None, 0) for number, time in enumerate((1, 10, 10, 10))]
-    counts, unexplained = Judge(SQUARE, [], [Rise("tun_overload", 10, 11, 2)]).judge("a", "c", packets)
-    assert counts["lost, limit: tun_overload"] == 2 and [packet.number for packet in unexplained] == [0, 3]
 
 
 @pytest.mark.parametrize(

@@ -75,9 +75,10 @@ def schedule(net, netmap, rng, seconds):
         when = net.now + rng.uniform(0, seconds)
         until = when + (spread(rng, 0.001, 2) if rng.random() < 0.85 else 100)
         if routers and rng.random() < 0.25:
-            # A crash is left out: with a cut beside it, it may take both holders of a packet.
             name = rng.choice(routers)
-            halt, resume = rng.choice(((net.freeze, net.thaw), (net.stop, net.start)))
+            # Only one router may crash, or both holders of a packet could.
+            ways = [(net.freeze, net.thaw), (net.stop, net.start)]
+            halt, resume = rng.choice(ways + [(net.kill, net.start)] * (name == routers[0]))
             net.at(when, partial(halt, name))
             net.at(min(until, when + 2), partial(resume, name))
         elif links:
