@@ -7,7 +7,7 @@ from functools import partial
 
 import networkx as nx
 import pytest
-from hypothesis import assume, given
+from hypothesis import assume, example, given
 
 from fcprouterd.sim.network import VirtualNetwork
 from tests.protocol.rig import Stream, counted, drops, graph_of, random_edges, seeds, slow
@@ -91,6 +91,7 @@ def schedule(net, netmap, rng, seconds):
 
 @slow
 @given(seeds)
+@example(2112)  # a paced link loses carrier while a hello is due
 def test_random_fault_schedules(seed):
     drawn = Drawn(seed)
     source, target = schedule(drawn.net, drawn.netmap, drawn.rng, 1.5)

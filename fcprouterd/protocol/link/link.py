@@ -93,7 +93,11 @@ class Link:
             self._wake_by(now + self.trip.timeout)
         if sender.resent != resent:  # its echo shows whether they arrived
             self.greet(now + ACK_DELAY)
-        elif sender.pace.window and sender.datagrams >= self._greeted_after + SAMPLE_EVERY:
+        elif (
+            session is not None
+            and sender.pace.window
+            and sender.datagrams >= self._greeted_after + SAMPLE_EVERY
+        ):
             self.greet(max(now, self._greeted_at + max(self.trip.smoothed / 8, 2 * ACK_DELAY)))
 
     def receive(
