@@ -9,7 +9,6 @@ from __future__ import annotations
 import contextlib
 import shutil
 import signal
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -42,14 +41,14 @@ class Revisions:
             if state.options.daemons:
                 programs.add_coordinators(site, network)
             self._add_nodes(site, planned)
+            _wire_up(site, planned, ("link", "management"), self._progress)
             if state.options.daemons:
                 programs.write_seed(self._folder, network)
                 self._choose_entrances(site, pieces)
                 programs.warm_up(site)
-            for done, name in enumerate(_wire_up(site, planned, order), 1):
-                if state.options.daemons:
+                for done, name in enumerate(order, 1):
                     programs.start_router(site, name)
-                self._progress("routers", done, len(order))
+                    self._progress("routers", done, len(order))
             # Last, because a router that has the map keeps calling each neighbour that is not there yet.
             for rank in state.coordinators:
                 programs.start_coordinator(site, rank)
@@ -97,9 +96,9 @@ class Revisions:
                 limits.check_limits(network, state.options)
             old_wires = {wire.number for wire in state.wires}
             self._add_nodes(site, planned)
-            for name in _wire_up(site, planned, list(network.routers)):
-                if name in fresh:
-                    programs.start_router(site, name)
+            _wire_up(site, planned, ("link", "management"), self._progress)
+            for name in fresh:
+                programs.start_router(site, name)
             live = set(readiness.running(site, {**before.routers, **network.routers}))
             wires = readiness.intact(site, planned.wires, live)
             working = readiness.pieces([n for n in network.routers if n in live], [w.ends for w in wires])
@@ -161,12 +160,10 @@ class Revisions:
         """Hosts move only now, since their addresses follow the map."""
         state = site.state
         state.network = planned.network
-        needed, built = ({wire.number for wire in wires} for wires in (planned.wires, state.wires))
+        needed = {wire.number for wire in planned.wires}
         for wire in [wire for wire in state.wires if wire.kind == "host" and wire.number not in needed]:
             site.remove_wire(wire)
-        for wire in planned.wires:
-            if wire.number not in built:
-                site.add_wire(wire, state.network.mtu)
+        _wire_up(site, planned, ("host",), self._progress)
         names.publish(self._folder.hosts, state.network)
         if state.options.delays:
             old = (
@@ -204,19 +201,10 @@ class Revisions:
                 shutil.rmtree(folder, ignore_errors=True)
 
 
-def _wire_up(site: Site, planned: Plan, routers: list[str]) -> Iterator[str]:
-    """Yields each router once it has all its wires but those to hosts."""
+def _wire_up(site: Site, planned: Plan, kinds: tuple[str, ...], progress: Progress) -> None:
     built = {wire.number for wire in site.state.wires}
-    wires_at = defaultdict(list)
-    for wire in planned.wires:
-        for end in wire.ends if wire.kind != "host" else ():
-            wires_at[end].append(wire)
-    for name in routers:
-        for wire in wires_at[name]:
-            if wire.number not in built:
-                site.add_wire(wire, planned.network.mtu)
-                built.add(wire.number)
-        yield name
+    missing = [wire for wire in planned.wires if wire.kind in kinds and wire.number not in built]
+    site.add_wires(missing, planned.network.mtu, progress)
 
 
 def _remove(site: Site, wire: Wire) -> None:

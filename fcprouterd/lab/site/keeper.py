@@ -47,9 +47,12 @@ _EVERYWHERE = {
 
 
 def _set(settings: dict[str, int]) -> None:
-    for name, value in settings.items():
-        with contextlib.suppress(FileNotFoundError):  # a kernel without IPv6
-            Path("/proc/sys/net", name).write_text(str(value))
+    """Each family's folder is looked up once: the kernel searches a list of every namespace's for it."""
+    for family in {name.partition("/")[0] for name in settings}:
+        with contextlib.suppress(FileNotFoundError), contextlib.chdir(f"/proc/sys/net/{family}"):
+            for name, value in settings.items():
+                if name.startswith(f"{family}/"):
+                    Path(name.partition("/")[2]).write_text(str(value))
 
 
 def _configure_namespace(forward: bool) -> None:

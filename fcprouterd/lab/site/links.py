@@ -108,7 +108,7 @@ def _relay(site: Site, wire: Wire, side: int) -> None:
             **names,
         )
         if not wire.relayed[side]:
-            raised = rtnetlink.set_up(tap, IFLA_TXQLEN=_TAP_QUEUE)
+            raised = rtnetlink.set_up(tap, queue=_TAP_QUEUE)
             site.change(node, raised, tc.allow_filters(index), tc.divert(index, tap))
             wire.relayed[side] = True
     except OSError as error:

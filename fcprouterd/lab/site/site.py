@@ -8,6 +8,7 @@ import os
 import socket
 import subprocess
 import sys
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 
@@ -26,6 +27,7 @@ Progress = Callable[[str, int, int], None]  # the stage, how many are done, and 
 ETHERNET = 1500
 _HEADERS = 200  # on the jumbo wires that a network with a jumbo MTU would have
 _OWN_SESSIONS = 64
+_NAMES_IN_A_CALL = 500
 _TITLE_ROOM = " " * 100  # children write their own command lines over the keeper's
 
 
@@ -124,28 +126,45 @@ class Site:
             *(rtnetlink.add_address(rtnetlink.LOOPBACK, address) for address in after - before),
         )
 
-    def add_wire(self, wire: Wire, mtu: int) -> None:
-        first = self.holder(wire.ends[0])
-        try:
-            self.change(wire.ends[1], rtnetlink.add_veth(wire, first and first.pid))
-        except OSError as error:
-            if error.errno == errno.EOPNOTSUPP:
-                raise FcpError("this kernel has no veth devices; run `sudo modprobe veth`") from None
-            raise
-        self.state.wires.append(wire)
-        for side, node in enumerate(wire.ends):
+    def add_wires(self, wires: list[Wire], mtu: int, progress: Progress = lambda *_: None) -> None:
+        """All the pairs, and then each node's ends at once: entering a namespace is what takes time."""
+        ends = defaultdict(list)
+        with self.netlink(CORE) as netlink:
+            for done, wire in enumerate(wires, 1):
+                pids = [holder and holder.pid for holder in map(self.holder, wire.ends)]
+                size = ETHERNET if mtu <= ETHERNET else mtu + _HEADERS
+                try:
+                    rtnetlink.send(netlink, rtnetlink.add_veth(wire, pids, size))
+                except OSError as error:
+                    if error.errno == errno.EOPNOTSUPP:
+                        raise FcpError("this kernel has no veth devices; run `sudo modprobe veth`") from None
+                    raise
+                self.state.wires.append(wire)
+                for side, node in enumerate(wire.ends):
+                    ends[node].append((wire, side))
+                progress("wires", done, len(wires))
+        for done, (node, own) in enumerate(ends.items(), 1):
+            self._raise_ends(node, own)
+            progress("addresses", done, len(ends))
+
+    def _raise_ends(self, node: str, ends: list[tuple[Wire, int]]) -> None:
+        # Or their multicast alone would fill the neighbour table that the host shares.
+        fours = [wire.interface for wire, _ in ends if ":" not in wire.addresses[0]]
+        for at in range(0, len(fours), _NAMES_IN_A_CALL):
+            some = fours[at : at + _NAMES_IN_A_CALL]
+            settings = {f"ipv6/conf/{name}/disable_ipv6": 1 for name in some}
+            channel.call(self.folder.keeper_socket, "sysctl", node=self.holder(node), settings=settings)
+        requests = []
+        for wire, side in ends:
             index, (near, far) = wire.index(side), wire.addresses[:: 1 - 2 * side]
-            if ":" not in near:  # or its multicast alone would fill the neighbour table that the host shares
-                settings = {f"ipv6/conf/{wire.interface}/disable_ipv6": 1}
-                channel.call(self.folder.keeper_socket, "sysctl", node=self.holder(node), settings=settings)
-            requests = [
-                rtnetlink.set_up(index, IFLA_MTU=ETHERNET if mtu <= ETHERNET else mtu + _HEADERS),
+            requests += [
+                rtnetlink.set_up(index),
                 rtnetlink.add_address(index, near, wire.prefix_length, far if wire.kind == "host" else None),
                 rtnetlink.add_neighbour(index, far, wire.mac(1 - side)),
             ]
             if wire.kind == "host" and side:
                 requests.append(rtnetlink.add_default_route(index, far))
-            self.change(node, *requests)
+        self.change(node, *requests)
 
     def remove_wire(self, wire: Wire) -> None:
         with contextlib.suppress(OSError):  # its user may have deleted it
