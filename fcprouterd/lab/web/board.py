@@ -15,6 +15,7 @@ from msgspec import Struct
 from fcprouterd.ctl.client import Unreachable
 from fcprouterd.lab.drawing.graph import bends, cost_text
 from fcprouterd.lab.drawing.layout import Point, lay_out
+from fcprouterd.lab.web.meetings import meetings
 from fcprouterd.netmap.errors import FcpError, quote
 from fcprouterd.netmap.network import Network
 from fcprouterd.protocol.counters import DROPS
@@ -65,7 +66,7 @@ class Board:
 
         A `current` probe starts with what the source has learned for its traffic, and any other with nothing.
         """
-        lost = {"delivered": False, "path": [], "failed": []}
+        lost = {"delivered": False, "path": [], "failed": [], "met": []}
         how = {"current": True} if current else {}  # daemons without notices refuse the argument
         try:
             trace = self.lab.request(source, "trace", router=target, timeout=TIMEOUT, **how)
@@ -74,7 +75,9 @@ class Board:
         except (FcpError, OSError) as error:
             return lost | {"problem": "not sent", "detail": str(error)}
         reason = trace.get("reason") or ""
-        found = {key: trace[key] for key in lost}
+        found = {key: trace[key] for key in ("delivered", "path", "failed")}
+        drawn = None if current else self._drawn
+        found["met"] = meetings(drawn[0], trace["path"], target, trace["failed"]) if drawn else []
         return found | {"problem": reason.replace("_", " "), "detail": DROPS.get(reason)}
 
     def notices(self, router: str) -> Json:

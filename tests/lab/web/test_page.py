@@ -78,6 +78,31 @@ def test_the_mouse_pans_and_zooms_and_the_keyboard_cuts(page):
         assert lab.states == {("seattle", "denver", 0): "down"}
 
 
+def test_a_probe_that_turns_back_is_drawn_in_order_at_any_width(page):
+    lab = StandIn(load("topozoo/Abilene"))
+    lab.link_down("denver", "kansas-city", 0)
+    lab.link_down("sunnyvale", "denver", 0)
+    with served(lab) as address:
+        page.goto(address)
+        expect(page.locator("#path .turned span")).to_have_text(["denver"])
+        expect(page.locator("#hop-numbers text")).to_have_text(list("12345678"))
+        expect(page.locator("#stubs path")).to_have_count(2)
+        roomy = {str(link.cost) for link in lab.network.links if link.cost > 500}  # names come first
+        assert roomy <= set(page.locator("#costs text").all_text_contents())
+        for width in (768, 390):
+            page.set_viewport_size({"width": width, "height": 844})
+            until(lambda width=width: router(page, "new-york").bounding_box()["x"] < width - 20)
+            assert page.evaluate("document.documentElement.scrollWidth") == width
+            assert {"1", "2", "3"} <= set(page.locator("#hop-numbers text").all_text_contents())
+            shown = labels(page)
+            assert {"seattle", "denver", "new-york"} <= set(shown)
+            assert not any(overlap(a, b) for a, b in itertools.combinations(shown.values(), 2))
+            click_link(page, "los-angeles", "houston")
+            menu = page.locator("#menu").bounding_box()
+            assert 0 <= menu["x"] <= width - menu["width"]
+            page.keyboard.press("Escape")
+
+
 def test_names_stay_text(page):
     names = ["<img src=x onerror=alert(1)>", "__proto__", "a&amp;\"b'"]
     routers = {name: RouterSpec(label=f"<i>{name}") for name in names}
@@ -101,5 +126,5 @@ def test_names_stay_text(page):
         choose(page, "Crash")
         expect(router(page, names[1])).to_have_attribute("data-state", "stopped")
         expect(page.locator("#status")).to_contain_text("<i>__proto__")
-        assert page.locator("img, i:not(.key)").count() == 0
+        assert page.locator("img, i:not(#legend i)").count() == 0
     expect(page.locator("#trouble")).to_contain_text("does not answer")

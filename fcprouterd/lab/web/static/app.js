@@ -193,7 +193,7 @@ function openMenu([x, y], title, detail, choices) {
   menu.replaceChildren(html("b", {}, title), html("p", { class: "quiet" }, detail), html("div", { class: "actions" }, ...buttons));
   menu.hidden = false;
   menu.style.left = `${Math.max(8, Math.min(x + 14, map.camera.width - menu.offsetWidth - 8))}px`;
-  menu.style.top = `${y + 22 + menu.offsetHeight < map.camera.height ? y + 14 : y - 14 - menu.offsetHeight}px`;
+  menu.style.top = `${y + 22 + menu.offsetHeight < map.camera.height ? y + 14 : Math.max(8, y - 14 - menu.offsetHeight)}px`;
   buttons.find((button) => !button.disabled).focus({ preventScroll: true });
 }
 

@@ -28,8 +28,8 @@ export class Camera {
   }
 
   get scale() {
-    const across = Math.max(this.width - 170, this.width / 2) / Math.max(this.extent[0], 1);
-    const down = Math.max(this.height - 110, this.height / 2) / Math.max(this.extent[1], 1);
+    const across = Math.max(this.width - 170, this.width * 0.84) / Math.max(this.extent[0], 1);
+    const down = Math.max(this.height - 110, this.height * 0.75) / Math.max(this.extent[1], 1);
     return this.zoom * Math.min(across, down);
   }
 

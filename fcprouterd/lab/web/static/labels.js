@@ -1,6 +1,7 @@
-// Which names fit on the screen, and where. No label covers another label, a router or the mark of a fault.
+// Which names and costs fit on the screen, and where. No label covers another label, a router or the mark of a fault.
 
 const CELL = 48;
+const COST_SIZE = 11;
 const ruler = document.createElement("canvas").getContext("2d");
 const widths = new Map();
 
@@ -44,14 +45,28 @@ function crowding(router, dx, dy) {
   return router.neighbours.reduce((worst, other) => Math.max(worst, along(other)), -1);
 }
 
+function distance([x, y], { at: [ax, ay] }, { at: [bx, by] }) {
+  const share = ((x - ax) * (bx - ax) + (y - ay) * (by - ay)) / ((bx - ax) ** 2 + (by - ay) ** 2 || 1);
+  const t = Math.min(1, Math.max(0, share));
+  return Math.hypot(x - ax - t * (bx - ax), y - ay - t * (by - ay));
+}
+
+// Whether a number at this point would be read as the cost of the link a–b, and not of one that meets it.
+function belongs(point, [a, b]) {
+  const own = distance(point, a, b);
+  const clear = (end, far) => end.neighbours.every((other) => other === far || distance(point, end, other) > 1.5 * own + 2);
+  return own < Math.hypot(a.at[0] - b.at[0], a.at[1] - b.at[1]) / 2 && clear(a, b) && clear(b, a);
+}
+
 const SIDES = [[0, -1], [0, 1], [1, 0], [-1, 0], [1, -1], [-1, -1], [1, 1], [-1, 1]];
 
 // `routers` come most important first. One that is `strong` may cover a router, but still no label.
-export function placeLabels(routers, { size, radius, width, height, air, marks }) {
+// `costs` get the room that is left, each beside one of its link's `spots`.
+export function placeLabels(routers, costs, { size, radius, width, height, air, marks }) {
   const visible = routers.filter(({ at: [x, y] }) => x > 0 && y > 0 && x < width && y < height);
-  const [dots, labels] = [new Boxes(), new Boxes()];
+  const [dots, labels, inked] = [new Boxes(), new Boxes(), new Boxes()];
   for (const { at } of visible) dots.add([at[0] - radius, at[1] - radius, 2 * radius, 2 * radius]);
-  for (const [x, y] of marks) labels.add([x - 11, y - 11, 22, 22]);
+  for (const [x, y] of marks) for (const boxes of [labels, inked]) boxes.add([x - 11, y - 11, 22, 22]);
   const placed = new Map();
   for (const router of visible) {
     const [w, h] = [widthOf(router.name, size), size * 1.3];
@@ -66,9 +81,25 @@ export function placeLabels(routers, { size, radius, width, height, air, marks }
       .filter((box) => !labels.hits(box));
     const box = boxes.find((box) => !dots.hits(box)) ?? (router.strong && boxes[0]);
     if (!box) continue;
+    inked.add(box);
     const margin = router.strong ? 2 : air;
     labels.add([box[0] - margin, box[1] - margin, w + 2 * margin, h + 2 * margin]);
     placed.set(router, [box[0], box[1] + size]);
+  }
+  for (const cost of costs) {
+    const [w, h] = [widthOf(cost.text, COST_SIZE), COST_SIZE * 1.2];
+    const beside = ([[x, y], heading], gap) => {
+      const [dx, dy] = [Math.sin((heading * Math.PI) / 180), -Math.cos((heading * Math.PI) / 180)];
+      const reach = gap + Math.sign(gap) * ((Math.abs(dx) * w + Math.abs(dy) * h) / 2);
+      return [x + dx * reach - w / 2, y + dy * reach - h / 2, w, h];
+    };
+    const box = (cost.strong ? [5, -5, 12, -12, 16, -16] : [0, 3, -3])
+      .flatMap((gap) => cost.spots.map((spot) => beside(spot, gap)))
+      .filter(([x, y]) => x >= 0 && y >= 0 && x + w <= width && y + h <= height)
+      .find((box) => !inked.hits(box) && !dots.hits(box) && belongs([box[0] + w / 2, box[1] + h / 2], cost.ends));
+    if (!box) continue;
+    inked.add([box[0] - 3, box[1] - 1, w + 6, h + 2]);
+    placed.set(cost, [box[0], box[1] + COST_SIZE - 1]);
   }
   return placed;
 }

@@ -3,10 +3,12 @@
 import { Camera } from "./camera.js";
 import { byId, classes, set, svg } from "./dom.js";
 import { placeLabels } from "./labels.js";
+import { along, drawRoute, pairKey } from "./route.js";
 
 const DENSE_ROUTERS = 70;
 const MANY_LINKS = 200;
-export const pairKey = (ends) => JSON.stringify([...ends].sort());
+const ROOMY = 600_000; // square pixels
+const COST_PLACES = [0.5, 0.33, 0.67];
 
 export class NetworkMap {
   routers = new Map();
@@ -85,17 +87,18 @@ export class NetworkMap {
   }
 
   draw() {
-    // Zooming in leaves fewer routers on the screen, so each can be drawn larger.
-    const crowd = this.routers.size / this.camera.zoom ** 1.5;
+    // Zooming in leaves fewer routers on the screen, so each can be drawn larger. A small screen is the reverse.
+    const cramped = Math.max(1, ROOMY / (this.camera.width * this.camera.height || 1));
+    const crowd = (this.routers.size * cramped) / this.camera.zoom ** 1.5;
     const dense = crowd > DENSE_ROUTERS;
     const radius = dense ? 3.8 : crowd > 30 ? 5.5 : 8;
     const undelivered = this.view.trace?.delivered === false;
     set(this.element, { class: classes({ dense, large: this.links.length > MANY_LINKS, undelivered }) });
     for (const router of this.routers.values()) router.at = this.camera.toScreen(router);
     this.drawLinks(dense);
-    this.drawRoute();
+    drawRoute(this, this.markPlaces);
     this.drawRouters(radius);
-    this.drawLabels(radius, dense ? 11 : crowd > 30 ? 12 : 14, dense ? 34 : 2);
+    this.drawLabels(radius, dense ? 11 : crowd > 30 ? 12 : 14, dense);
   }
 
   drawLinks(dense) {
@@ -118,6 +121,7 @@ export class NetworkMap {
       set(link.element, { class: classes(flags), "data-state": state });
       // Where links cross, a click goes to the one that the user can see.
       const raised = crossed.has(link.pair) || isCarried || state !== "up";
+      link.notable = crossed.has(link.pair) || isCarried || near;
       const layer = byId(raised ? "raised-links" : "links");
       if (link.element.parentNode !== layer) layer.append(link.element);
       if (isCarried || state === "cut" || state === "blackhole") {
@@ -132,26 +136,10 @@ export class NetworkMap {
     byId("marks").replaceChildren(...marks);
   }
 
-  // A link that the probe crosses twice is drawn as two lanes, one for each way.
-  drawRoute() {
-    const hops = (this.view.trace?.path ?? []).map((name) => this.routers.get(name)).filter(Boolean);
-    const pairs = hops.slice(1).map((to, index) => pairKey([hops[index].name, to.name]));
-    const legs = pairs.map((pair, index) => {
-      const [from, to] = [hops[index].at, hops[index + 1].at];
-      const usable = (this.between.get(pair) ?? []).filter((link) => this.view.linkState(link) === "up");
-      const taken = usable.sort((one, other) => parseInt(one.cost) - parseInt(other.cost))[0];
-      const control = taken?.control ?? [(from[0] + to[0]) / 2, (from[1] + to[1]) / 2];
-      const twice = pairs.indexOf(pair) !== pairs.lastIndexOf(pair);
-      const aside = twice ? 4.5 / (Math.hypot(to[0] - from[0], to[1] - from[1]) || 1) : 0;
-      const lane = ([x, y]) => [x + (from[1] - to[1]) * aside, y + (to[0] - from[0]) * aside];
-      return `${index ? "L" : "M"}${lane(from)}Q${lane(control)} ${lane(to)}`;
-    });
-    for (const id of ["route-glow", "route", "route-flow"]) set(byId(id), { d: legs.join("") });
-  }
-
   drawRouters(radius) {
     const { trace, source, target, selected } = this.view;
     const [onPath, besideFailure] = [new Set(trace?.path), new Set(trace?.failed.flat())];
+    const turns = new Set(trace?.met.map((place) => trace.path[place]));
     for (const router of this.routers.values()) {
       const state = this.view.routerState(router.name);
       const [end, chosen] = [router.name === source || router.name === target, router.name === selected];
@@ -159,7 +147,7 @@ export class NetworkMap {
       router.strong = router.importance > 0;
       const size = router.strong ? Math.max(radius, 5.5) : radius;
       set(router.element, {
-        class: classes({ router: true, "on-path": onPath.has(router.name), strong: router.strong, end, chosen }),
+        class: classes({ router: true, "on-path": onPath.has(router.name), turned: turns.has(router.name), strong: router.strong, end, chosen }),
         "data-state": state,
         transform: `translate(${router.at})`,
       });
@@ -169,12 +157,25 @@ export class NetworkMap {
     }
   }
 
-  drawLabels(radius, size, air) {
+  drawLabels(radius, size, dense) {
     const ranked = [...this.routers.values()].sort(
       (a, b) => b.importance - a.importance || b.neighbours.length - a.neighbours.length,
     );
     const { width, height } = this.camera;
-    const placed = placeLabels(ranked, { size, radius, width, height, air, marks: this.markPlaces });
+    // In a crowd, only the costs that explain the probe's path or belong to the chosen router.
+    const costs = this.links
+      .filter((link) => link.notable || !dense)
+      .sort((one, other) => other.notable - one.notable)
+      .map((link) => {
+        const spots = COST_PLACES.map((t) => along([link.a.at, link.control, link.b.at], t));
+        return { text: link.cost, ends: [link.a, link.b], spots, strong: link.notable };
+      });
+    const placed = placeLabels(ranked, costs, { size, radius, width, height, air: dense ? 34 : 2, marks: this.markPlaces });
+    const captions = costs.filter((cost) => placed.has(cost)).map((cost) => {
+      const [x, y] = placed.get(cost);
+      return svg("text", { x, y, class: classes({ strong: cost.strong }) }, cost.text);
+    });
+    byId("costs").replaceChildren(...captions);
     set(byId("labels"), { "font-size": size });
     for (const router of ranked) {
       const at = placed.get(router);

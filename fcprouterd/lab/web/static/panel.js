@@ -10,14 +10,11 @@ export function showTrace(trace) {
   verdict.textContent = trace?.delivered ? `delivered in ${hops} hop${hops === 1 ? "" : "s"}` : trace?.problem || "not delivered";
   byId("why").textContent = trace?.detail ?? "";
 
-  // A failure is added by the first of its two ends that the probe visits. Traffic knows most from the start.
-  let unseen = trace && !trace.current ? trace.failed : [];
-  const steps = (trace?.path ?? []).map((name) => {
-    const met = unseen.filter((ends) => ends.includes(name));
-    unseen = unseen.filter((ends) => !met.includes(ends));
+  const steps = (trace?.path ?? []).map((name, place) => {
+    const met = trace.failed.filter((_, index) => trace.met[index] === place);
     const others = met.map((ends) => ends.find((end) => end !== name));
     const note = met.length > 0 && html("small", {}, `✕ ${others.join(", ")}`);
-    return html("li", { class: classes({ turned: met.length }) }, html("span", {}, name), note);
+    return html("li", { class: classes({ turned: met.length }), "data-hop": place || "" }, html("span", {}, name), note);
   });
   byId("path").replaceChildren(...steps);
   const carried = (trace?.failed ?? []).map((ends) => html("li", { class: "tag" }, ends.join(" – ")));
