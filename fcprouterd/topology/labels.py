@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 
 from fcprouterd.netmap.errors import quote
 from fcprouterd.topology.measures import NAMES, Kind, measure_of, set_measure, split_unit
@@ -22,7 +22,7 @@ def read_labels(sketch: Sketch) -> None:
     for kind, name in _FIELDS.items():
         if any(getattr(edge, name) is not None for edge in sketch.edges):
             continue
-        shown = [list(_showing(kind, own)) for own in parts]
+        shown = [[(part, trial) for part in own if (trial := _reading(kind, part))] for own in parts]
         if not labelled or 2 * sum(len(found) == 1 for found in shown) < len(labelled):
             continue
         sketch.notes.append(f"the labels of links are taken as their {kind}s")
@@ -37,19 +37,21 @@ def read_labels(sketch: Sketch) -> None:
 
 
 def _parts(edge: Edge) -> list[str]:
-    pieces = re.split(r"\n|[,;]\s|\s[/|]\s", "\n".join(edge.labels)[:200])
+    pieces = re.split(r"\n|[,;]\s|\s[/|]\s", "\n".join(edge.labels)[:200], maxsplit=5)
     return [piece.strip() for piece in pieces if piece.strip()]
 
 
-def _showing(kind: Kind, parts: list[str]) -> Iterator[tuple[str, Edge]]:
-    for part in parts:
-        if found := _PART.fullmatch(part):
-            number, unit = split_unit(kind, found[2])
-            measure = measure_of(found[1] or NAMES[kind if unit else "cost"][0])
-            if measure and measure.kind == kind:
-                trial = Edge("", "")
-                with suppress(ValueError):
-                    # Half the world writes 2.5 as 2,5, but 1,200 could be either.
-                    value = parse_decimal(re.sub(r",(?=\d\d?$)", ".", number), "")
-                    set_measure(trial, kind, value, unit or measure.unit)
-                    yield part, trial
+@lru_cache(maxsize=1024)
+def _reading(kind: Kind, part: str) -> Edge | None:
+    """An edge with only this measure, if that is what the part shows."""
+    if found := _PART.fullmatch(part):
+        number, unit = split_unit(kind, found[2])
+        measure = measure_of(found[1] or NAMES[kind if unit else "cost"][0])
+        if measure and measure.kind == kind:
+            trial = Edge("", "")
+            with suppress(ValueError):
+                # Half the world writes 2.5 as 2,5, but 1,200 could be either.
+                value = parse_decimal(re.sub(r",(?=\d\d?$)", ".", number), "")
+                set_measure(trial, kind, value, unit or measure.unit)
+                return trial
+    return None

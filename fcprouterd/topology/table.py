@@ -24,6 +24,7 @@ from fcprouterd.topology.numbers import parse_decimal
 Columns = Mapping[str, Sequence[str]]  # each column's name, and the other headings that mean the same
 Record = tuple[int, list[str]]  # a line, and the cells of the row that starts on it
 
+MAX_COLUMNS = 65_536  # a router, and all the others as its neighbours
 _DELIMITERS = "\t;|,"  # a comma is the likeliest of these to be part of a value
 _LOOK_AHEAD = 30  # lines in which the delimiter and the header must show
 _HEADING = re.compile(r"([^(\[]*)(?:[(\[](.*)[)\]])?")
@@ -182,6 +183,8 @@ def _records(lines: Sequence[str], delimiter: str, source: str) -> Iterator[Reco
     """The cells of each row that has any, trimmed, with the line that the row starts on."""
     split = _by_spaces(lines, source) if delimiter == " " else _by_delimiter(lines, delimiter, source)
     for line, cells in split:
+        if len(cells) > MAX_COLUMNS:
+            raise FileError(source, line, f"more than {MAX_COLUMNS:,} columns")
         cells = [cell.strip() for cell in cells]
         while cells and not cells[-1]:
             cells.pop()

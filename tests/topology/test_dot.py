@@ -94,6 +94,7 @@ def test_the_labs_own_drawing_reads_back(files):
         ('graph {\n"a -- b }', 2, "never closed"),
         ("graph {\na -- b [cost=0] }", 2, "above zero"),
         ("graph { a }\ngraph { b }", 2, "a second graph"),
+        pytest.param("graph {" + "1" * 100_000 + "x}", 1, "double quotes", id="long"),
         pytest.param("graph " + "{" * 100_000, 1, "nested more than", id="deep"),
         pytest.param(
             "graph { {0} -- {0} }".replace("0", " ".join(map(str, range(999)))), 1, "65535 links", id="wide"

@@ -21,7 +21,7 @@ _TOKEN = re.compile(
     r"""\s+ | //[^\n]* | \#[^\n]* | /\*.*?\*/
     | (?P<quoted>"(?:[^"\\]++|\\.)*+")
     | (?P<mark>--|->|[{}\[\];,=:+<])
-    | (?P<word>-?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?![\w.])
+    | (?P<word>-?(?:\d++\.?+\d*+|\.\d++)(?:[eE][+-]?\d++)?(?![\w.])
         | [A-Za-z_\x80-\U0010ffff][\w\x80-\U0010ffff]*)""",
     re.VERBOSE | re.DOTALL,
 )
@@ -55,7 +55,7 @@ class Dot:
         self._source = source
         self._named: dict[tuple[int, str], Scope] = {}
         self._strict_edges: dict[tuple[str, str], Attributes] = {}
-        self._mentions = 0
+        self._mentions = self._copied = 0
         self._open: list[tuple[Scope, int]] = []
         self._tokens = self._scan(text)
         self._next = next(self._tokens)
@@ -180,6 +180,7 @@ class Dot:
             for a, b in itertools.product(tails, heads) if tails and heads else ():
                 edge = self._edge(a, b, line)
                 edge.values |= own.values
+                self._copy(own)
                 self._check_size(edge)
 
     def _side(self, name: str | None) -> dict[str, None]:
@@ -214,7 +215,13 @@ class Dot:
         for scope, _ in self._open:
             attributes.values |= scope.attributes[kind].values
             self._check_size(attributes)
+        self._copy(attributes)
         return attributes
+
+    def _copy(self, attributes: Attributes) -> None:
+        self._copied += len(attributes.values)
+        if self._copied > MAX_VALUES:
+            raise self._error(f"more than {MAX_VALUES:,} attributes, with those that nodes and edges share")
 
     def _node(self, name: str, line: int) -> str:
         if name not in self.nodes:

@@ -91,9 +91,10 @@ def _read_measures(sketch: Sketch, table: Table) -> None:
     for row in table.rows:
         for kind in NAMES:
             row.cells[kind], own_units[row.line, kind] = split_unit(kind, row.cells[kind])
-    if any(row.cells["length"][:1].isalpha() for row in table.rows):
-        sketch.notes.append("the column of lengths holds words, so it is not read")
-        del units["length"]
+    wordy = [row for row in table.rows if row.cells["length"][:1].isalpha()]
+    sketch.note_each("length(s) in words", [f"line {row.line}" for row in wordy], "not read")
+    for row in wordy:
+        row.cells["length"] = ""
     for row, edge in zip(table.rows, sketch.edges, strict=True):
         for kind, unit in units.items():
             if (value := table.number(row, kind)) is not None:

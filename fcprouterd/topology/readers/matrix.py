@@ -15,7 +15,7 @@ from fcprouterd.topology.table import Record, Row, Table
 _NO_LINK = re.compile(
     r"[+-]?0*[.,]?0*(e[+-]?\d+)?|-1([.,]0*)?|[–—∞x]|\+?inf(inity)?|nan?|n/a|null|none|false", re.I
 )
-_NUMBER = re.compile(r"[+-]?[\d.,][\d.,\s'’]*(e[+-]?\d+)?|true", re.I)
+_NUMBER = re.compile(r"(?!(\d+\.){3}\d+$)[+-]?[\d.,][\d.,\s'’]*(e[+-]?\d+)?|true", re.I)
 
 
 @lru_cache(maxsize=1024)
@@ -56,7 +56,10 @@ def read_matrix(sketch: Sketch, table: Table, rows: Sequence[Record]) -> bool:
         except ValueError as error:
             raise table.error(row, str(error)) from None
         sketch.add_edge(edge)
-    sketch.notes.append("read as an adjacency matrix: an entry is the cost from its row to its column")
+    size = len(names)
+    sketch.notes.append(
+        f"read as a {size} by {size} adjacency matrix: an entry is the cost from its row to its column"
+    )
     return True
 
 
@@ -83,16 +86,20 @@ def _shape(rows: Sequence[Record]) -> tuple[list[str], list[Record]] | None:
 def _named(top: list[str], beside: list[str], body: list[Record]) -> list[Record] | None:
     """The entries under and beside names, with the columns in the order of the rows."""
     size = len(body)
-    column = {name: at for at, name in enumerate(top[-size:])}
-    if not 1 < size == len(column) >= len(top) - 1 or set(column) != set(beside):
+    beside = [name.casefold() for name in beside]
+    column = {name.casefold(): at for at, name in enumerate(top[-size:])}
+    if not 1 < size == len(column) >= len(top) - 1 or set(column) != set(beside) or "" in column:
         return None
     entries = [_is_entry(cell) for _, cells in body for cell in cells]
     if 2 * sum(entries) <= len(entries) or any(len(cells) > size for _, cells in body):
         return None
     # In any symmetric matrix the first row is the first column, so numbers there need another sign.
-    if len(top) > size and all(map(_is_entry, top)):
-        counting = any(beside == [str(first + at) for at in range(size)] for first in (0, 1))
-        if top[0] or not (counting or any(body[0][1][:1])):
+    if len(top) > size and all(map(_is_entry, beside)):
+        numbers = [int(name) for name in beside if re.fullmatch("[0-9]{1,18}", name)]
+        rising = len(numbers) == size and numbers == sorted(numbers)
+        if not rising or (top[0] and _is_entry(top[0])):
+            return None
+        if not top[0] and not any(body[0][1][:1]) and (numbers[0] > 1 or numbers[-1] - numbers[0] >= size):
             return None
     if list(column) == beside:
         return body
@@ -123,7 +130,9 @@ def _fits(body: Sequence[Record]) -> bool:
 def _refuse_ragged(sketch: Sketch, rows: Sequence[Record]) -> None:
     """What starts as a matrix, and is no edge list, has lost a row or has a wrong cell."""
     top, beside = rows[0][1], [cells[0] for _, cells in rows[1:]]
-    named = len(top) > 2 and beside and beside == top[1 : len(rows)] and not any(map(_is_entry, top[1:]))
+    worded = len(top) > 2 and bool(beside) and not any(map(_is_entry, top[1:]))
+    hollow = worded and all(_no_link("".join(cells[at : at + 1])) for at, (_, cells) in enumerate(rows) if at)
+    named = worded and (beside[0] == top[1] or (hollow and not top[0] and "0" in rows[1][1]))
     body = [(line, cells[1:]) for line, cells in rows[1:]] if named else rows
     first, width = body[0][1], len(top) - bool(named)
     if not first or not _no_link(first[0]) or not all(map(_is_entry, first)):
@@ -132,6 +141,11 @@ def _refuse_ragged(sketch: Sketch, rows: Sequence[Record]) -> None:
         free = width == 4 and len(body) > 1 and any(_no_link(cells[2]) for _, cells in body if cells[2:])
         if len(set(first)) == width or not (width > 4 or free):
             return
+    for (line, _), name, above in zip(body, beside, top[1:] if named else (), strict=False):
+        if name.casefold() != above.casefold():
+            raise sketch.error(
+                line, f"in this matrix, row {quote(name)} has the place of column {quote(above)}"
+            )
     for line, cells in body:
         if len(cells) > width or (len(cells) < width and not named):
             raise sketch.error(line, f"{len(cells)} entries in a row of an adjacency matrix of {width}")
