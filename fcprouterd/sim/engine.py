@@ -1,4 +1,8 @@
-"""One run: a map, failures, pings and a scheme go in, and what became of the packets comes out."""
+"""One run: a map, failures, pings and a scheme go in, and what became of the packets comes out.
+
+This is a model of links, fast enough for hundreds of routers. tests/sim/test_model.py holds it against
+`network`, which runs the real hellos and holding.
+"""
 
 from __future__ import annotations
 
@@ -25,6 +29,7 @@ from fcprouterd.sim.traffic import Traffic
 from fcprouterd.sim.workers import Progress, quietly
 from fcprouterd.sim.world import Wiring, World
 
+MODEL = "FCP's forwarding is the daemon's own; hellos, holding and the other schemes are modelled"
 MAX_ROUTERS = 2000  # every router has its own tables, so memory grows as the square
 STEADY = 0.5  # a packet counts as lost only if some path is up from this long before it to as long after
 

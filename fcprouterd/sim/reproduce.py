@@ -12,14 +12,14 @@ from msgspec import to_builtins
 
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.netmap.model import NetworkMap
-from fcprouterd.sim.engine import Kind, Result, Run, simulate
+from fcprouterd.sim.engine import MODEL, Kind, Result, Run, simulate
 from fcprouterd.sim.failures import DEFAULT_DOWNTIME, pareto_outages, simultaneous_outages
 from fcprouterd.sim.fcp import Optimisations
 from fcprouterd.sim.figures import RESULTS_VERSION
 from fcprouterd.sim.inconsistent import Inconsistency, measure_inconsistency
 from fcprouterd.sim.recomputation import recomputation_times
 from fcprouterd.sim.scheme import Timers
-from fcprouterd.sim.workers import Job, Progress, quietly, run_jobs
+from fcprouterd.sim.workers import Job, Progress, Runner, quietly
 
 FAST_HELLO, OSPF_HELLO, HELLOS_MISSED = 0.05, 0.4, 5  # table 2.1
 GAP = 2.0  # seconds between failures: the 0.5 a second of figure 2.6
@@ -133,7 +133,7 @@ class Reproduction:
             run, backup_paths=trial.backup_paths, optimisations=_OPTIMISATIONS[trial.optimisations]
         )
 
-    def measure(self, processes: int | None = None, progress: Progress = quietly) -> None:
+    def measure(self, run: Runner, progress: Progress = quietly) -> None:
         groups = [*self.by_gap.values(), *self.by_hello.values(), *self.by_count.values()]
         groups += [self.by_backups, self.by_optimisation, self.rerouting, *self.with_notices.values()]
         # A worker keeps the tables of one network, so a network's runs go together.
@@ -150,18 +150,18 @@ class Reproduction:
         timings: list[Job[Any]] = [
             partial(recomputation_times, self.networks[n], scale.timings, how, seed) for n, how in timed
         ]
-        found = iter(run_jobs([*maps, *runs, *timings], processes, progress))
+        found = iter(run([*maps, *runs, *timings], progress))
         self.inconsistent = [next(found) for _ in maps]
         self.results = {trial: next(found) for trial in trials}
         self.times = {key: next(found) for key in timed}
         if empty := [name for (name, _), times in self.times.items() if not times]:
             raise FcpError(f"no failure in {empty[0]} needs a recomputation to time; name another network")
 
-    def measure_notices(self, processes: int | None = None, progress: Progress = quietly) -> None:
+    def measure_notices(self, run: Runner, progress: Progress = quietly) -> None:
         """In place of `measure`: enough for the figure of notices, and a `document` without headlines."""
         trials = [trial for group in self.with_notices.values() for trial in group]
         runs = [partial(simulate, self._run(trial)) for trial in trials]
-        self.results = dict(zip(trials, run_jobs(runs, processes, progress), strict=True))
+        self.results = dict(zip(trials, run(runs, progress), strict=True))
 
     def records(self) -> list[dict[str, Any]]:
         return [
@@ -179,6 +179,7 @@ class Reproduction:
     def document(self) -> dict[str, Any]:
         return {
             "version": RESULTS_VERSION,
+            "model": MODEL,
             "seed": self._seed,
             "duration_s": self.scale.duration,
             "networks": [

@@ -21,6 +21,7 @@ T = TypeVar("T")
 
 Progress = Callable[[float], None]  # takes the fraction done
 Job = Callable[[Progress], T]  # must pickle: a module's function, or a partial of one
+Runner = Callable[[Sequence[Job[Any]], Progress], list[Any]]  # on this machine, or on a cluster
 
 _fractions: Any = None  # in a worker, the array of every job's progress
 
@@ -42,6 +43,10 @@ def rare_collections() -> Iterator[None]:
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def locally(processes: int | None = None) -> Runner:
+    return lambda jobs, progress: run_jobs(jobs, processes, progress)
 
 
 def run_jobs(jobs: Sequence[Job[T]], processes: int | None = None, progress: Progress = quietly) -> list[T]:

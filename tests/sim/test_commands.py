@@ -8,26 +8,11 @@ import networkx as nx
 import pytest
 from matplotlib.image import imread
 
-from fcprouterd.lab.main import main
 from tests.support import FIXTURES, public_data
 
 V1 = FIXTURES / "v1"
 NETWORK = V1 / "network.yaml"
 DEFAULT_ROUTE = "0.0.0.0/0"
-
-
-@pytest.fixture
-def fcplab(capsys):
-    """Returns stdout, parsed under --json, or stderr if the command is meant to fail."""
-
-    def run(*arguments, status=0):
-        with pytest.raises(SystemExit) as end:
-            main(list(map(str, arguments)))
-        out, run.stderr = capsys.readouterr()
-        assert end.value.code == status, run.stderr
-        return run.stderr if status else json.loads(out) if "--json" in arguments else out
-
-    return run
 
 
 def ways(records):

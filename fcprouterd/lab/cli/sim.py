@@ -23,13 +23,14 @@ from fcprouterd.netmap.model import NetworkMap
 from fcprouterd.netmap.units import parse_milliseconds
 from fcprouterd.protocol.link.watch import MISSED_HELLOS
 from fcprouterd.sim import failures
+from fcprouterd.sim.cluster import Cluster
 from fcprouterd.sim.comparison import comparison_figures
-from fcprouterd.sim.engine import KINDS, USUAL_KINDS, Kind, Result, Run, simulate, simulated_map
+from fcprouterd.sim.engine import KINDS, MODEL, USUAL_KINDS, Kind, Result, Run, simulate, simulated_map
 from fcprouterd.sim.figures import RESULTS_VERSION, write_csv, write_figure, write_json
 from fcprouterd.sim.names import Names, load_named
 from fcprouterd.sim.scheme import Timers
 from fcprouterd.sim.trace import MAX_SECONDS, dump_trace, read_trace
-from fcprouterd.sim.workers import Progress, run_jobs
+from fcprouterd.sim.workers import Progress, Runner, locally
 
 DEFAULT_DURATION = 300.0
 AFTER_TRACE = 10.0
@@ -72,7 +73,16 @@ def _time_option(name: str, default: float | None, help: str, least: float = 0.0
 
 _seed = click.option("--seed", default=1, show_default=True, help="The same seed gives the same results.")
 _jobs = click.option("--jobs", type=click.IntRange(1), help="Processes to use.  [default: one a core]")
+_scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, not here.")
 _FOLDER = click.Path(file_okay=False, writable=True, path_type=Path)
+
+
+def _runner(jobs: int | None, scheduler: str | None) -> Runner:
+    if scheduler is None:
+        return locally(jobs)
+    if jobs:
+        raise click.UsageError("--jobs counts processes on this machine, so it does not go with --scheduler")
+    return Cluster(scheduler, note)
 
 
 def _load(spec: str) -> tuple[NetworkMap, Names]:
@@ -151,6 +161,7 @@ def _progress(what: str) -> Iterator[Progress]:
 @click.option("--out", type=_FOLDER, help="Write CSV, JSON and plots into this folder.")
 @_seed
 @_jobs
+@_scheduler
 @json_option
 def sim(
     spec: str,
@@ -162,10 +173,15 @@ def sim(
     out: Path | None,
     seed: int,
     jobs: int | None,
+    scheduler: str | None,
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Compare FCP with link-state routing and fast reroute, under traced or random failures."""
+    """Compare FCP with link-state routing and fast reroute, in a model, under traced or random failures.
+
+    To run whole routers on a virtual clock, use `fcplab run --sim`.
+    """
+    runner = _runner(jobs, scheduler)
     drawn = {name: options.pop(name) for name in ("rate", "downtime", "shape", "carrier")}
     fast = _detection(options.pop("hello"), options.pop("dead"), MISSED_HELLOS + 0.1)
     slow = _detection(options.pop("link_state_hello"), options.pop("link_state_dead"), 5)
@@ -198,10 +214,11 @@ def sim(
         for count in (dict.fromkeys(backup_paths) if kind == "backup-paths" else (0,))
     ]
     with _progress("simulating") as progress:
-        results = run_jobs([partial(simulate, run) for run in runs], jobs, progress)
+        results = runner([partial(simulate, run) for run in runs], progress)
     records = msgspec.to_builtins(results, str_keys=True)
     document = {
         "version": RESULTS_VERSION,
+        "model": MODEL,
         "network": netmap.name,
         "routers": len(netmap.routers),
         "links": len(netmap.links),
@@ -215,6 +232,7 @@ def sim(
     if as_json:
         print_json(document)
     else:
+        note(f"a model: {MODEL}")
         note(f"in {duration:g} s, link failures: {document['failures']:,}, packets: {results[0].sent:,}")
         _print_results(results)
     if out:
@@ -262,6 +280,7 @@ def _print_results(results: list[Result]) -> None:
 )
 @_seed
 @_jobs
+@_scheduler
 @json_option
 def reproduce(
     specs: tuple[str, ...],
@@ -271,6 +290,7 @@ def reproduce(
     packets: int | None,
     seed: int,
     jobs: int | None,
+    scheduler: str | None,
     as_json: bool,
 ) -> None:
     """Reproduce figures 2.4 to 2.10 of the thesis.
@@ -281,6 +301,7 @@ def reproduce(
     from fcprouterd.sim.reproduce import FULL, QUICK, Reproduction  # imports networkx
     from fcprouterd.sim.thesis_figures import ThesisFigures
 
+    runner = _runner(jobs, scheduler)
     networks: dict[str, NetworkMap] = {}
     for number, spec in enumerate(specs, 1):
         netmap = _load(spec)[0]
@@ -289,13 +310,15 @@ def reproduce(
     reproduction = Reproduction(networks, replace(scale, packets=packets or scale.packets), seed)
     out.mkdir(parents=True, exist_ok=True)
     with _progress("reproducing") as progress:
-        (reproduction.measure_notices if only_notices else reproduction.measure)(jobs, progress)
+        (reproduction.measure_notices if only_notices else reproduction.measure)(runner, progress)
     document = reproduction.document()
     write_json(out / "results.json", document)
     write_csv(out / "results.csv", document["runs"])
     figures = ThesisFigures(reproduction)
     for figure in [*([] if only_notices else figures.figures()), figures.notices()]:
         write_figure(out, figure)
+    if not as_json:
+        note(f"a model: {MODEL}")
     if as_json:
         print_json(document)
     elif only_notices:
