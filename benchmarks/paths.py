@@ -29,8 +29,8 @@ from fcprouterd import topology
 from fcprouterd.netmap.build import draft_map
 from fcprouterd.netmap.model import Link, NetworkMap, Router
 from fcprouterd.protocol.paths import Graph, Paths
+from fcprouterd.service.cores import cores
 from fcprouterd.sim.recomputation import recomputation_times
-from fcprouterd.sim.workers import cores
 
 ROCKETFUEL = Path(__file__).resolve().parents[2] / "shared/data/rocketfuel"
 SPRINT, OTHERS = "1239", ("1221", "1755", "3967")
@@ -107,9 +107,7 @@ def reproduction(folder, quick):
     with tempfile.TemporaryDirectory() as out:
         document, took = fcplab("reproduce", *networks, "--out", out, *["--quick"] * quick)
     runs = len(document["runs"])
-    print(
-        f"reproduce, {runs} runs on {cores()} cores: {took['s']:.0f} s (target: under 900 for the full form)"
-    )
+    print(f"reproduce, {runs} runs on {cores():g} cores: {took['s']:.0f} s (target: under 900 in full)")
     print(f"  {took['cpu_s']:.0f} s of CPU")
     return {"runs": runs, "cores": cores(), "s": took["s"], "cpu_s": took["cpu_s"]}
 

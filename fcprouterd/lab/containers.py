@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import copy
 import ipaddress
-from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import accumulate
 from typing import Any, NamedTuple
 
 import networkx as nx
 import yaml
 
 from fcprouterd.netmap import keys
-from fcprouterd.netmap.addresses import span
+from fcprouterd.netmap.addresses import address_in, free_blocks, span
 from fcprouterd.netmap.build import with_addresses
 from fcprouterd.netmap.endpoint import join_endpoint
 from fcprouterd.netmap.errors import FcpError
@@ -177,16 +175,9 @@ def _entrances(network: Network) -> list[str]:
 
 
 def _free_subnets(network: Network) -> Iterator[ipaddress.IPv4Network]:
-    """A prefix wider than a pool is no obstacle: a wire is the longer match."""
     used = [text for spec in network.routers.values() for text in (spec.address, *spec.prefixes) if text]
     spans = sorted(map(span, used + [spec.prefix for spec in network.exits]))
     for pool in POOLS:
-        first, last = span(pool)
-        inside = [(low, high) for low, high in spans if first <= low and high <= last]
-        reach = list(accumulate((high for _, high in inside), max))
-        for subnet in ipaddress.IPv4Network(pool).subnets(new_prefix=PREFIX_LENGTH):
-            low, high = span(str(subnet))
-            at = bisect_left(reach, low)  # the first span that does not end before this subnet
-            if at == len(inside) or inside[at][0] > high:
-                yield subnet
+        for offset in free_blocks(pool, spans, 2 ** (32 - PREFIX_LENGTH)):
+            yield ipaddress.IPv4Network((address_in(pool, offset), PREFIX_LENGTH))
     raise FcpError(f"the network leaves too few addresses for the containers' wires; keep {POOLS[0]} free")

@@ -27,17 +27,14 @@ from fcprouterd.lab.site import links
 from fcprouterd.lab.site.site import Progress, Site, await_keeper, start_keeper
 from fcprouterd.lab.system import channel
 from fcprouterd.lab.traffic import ping
-from fcprouterd.netmap.errors import FcpError, quote
+from fcprouterd.netmap.errors import FcpError, quote, to_stderr
 from fcprouterd.netmap.network import Network
 from fcprouterd.netmap.validate import validate_network
+from fcprouterd.service.cores import cores
 
 Topology = Network | str | os.PathLike[str]
 Command = str | Sequence[str | os.PathLike[str]]
 Note = Callable[[str], None]
-
-
-def _to_stderr(text: str) -> None:
-    print(f"note: {text}", file=sys.stderr)
 
 
 def _load(topology: Topology, note: Note) -> Network:
@@ -67,13 +64,13 @@ class Lab:
         underlay: int = 4,
         daemons: bool = True,
         progress: Progress | None = None,
-        note: Note = _to_stderr,
+        note: Note = to_stderr,
     ) -> None:
         self._bind(name or f"lab-{secrets.token_hex(4)}", progress, note)
         self._wanted = network = _load(topology, note)
         self._fitted = hello_interval is None
         if hello_interval is None:
-            hello_interval = limits.fit_hello_interval(len(network.links), limits.cores())
+            hello_interval = limits.fit_hello_interval(len(network.links), cores())
         self._options = Options(replicas, delays, hello_interval, dict(config or {}), underlay, daemons)
         limits.check_options(self._options)
 
@@ -87,7 +84,7 @@ class Lab:
 
     @classmethod
     def attach(
-        cls, name: str = DEFAULT_NAME, *, progress: Progress | None = None, note: Note = _to_stderr
+        cls, name: str = DEFAULT_NAME, *, progress: Progress | None = None, note: Note = to_stderr
     ) -> Self:
         """A lab that is already up. `with` leaves it up."""
         lab = cls.__new__(cls)
@@ -129,7 +126,7 @@ class Lab:
         if options.daemons and self._fitted and options.hello_interval > limits.HELLO_INTERVALS[0]:
             self._note(
                 f"hellos every {options.hello_interval * 1000:g} ms, to fit {len(network.links)} links on "
-                f"{limits.cores():g} cores; --hello-interval overrides that"
+                f"{cores():g} cores; --hello-interval overrides that"
             )
         token = new_token()
         try:

@@ -5,6 +5,7 @@ The C library does the parsing: `ipaddress` would take most of the time of loadi
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from socket import AF_INET, AF_INET6, inet_ntop, inet_pton
 
 from fcprouterd.netmap.errors import quote
@@ -82,3 +83,21 @@ def span(prefix: str) -> tuple[int, int]:
     width = len(packed) * 8
     first = int.from_bytes(packed) + (1 << 128 if width == 128 else 0)
     return first, first + (1 << (width - int(length or width))) - 1
+
+
+def free_blocks(pool: str, spans: Iterable[tuple[int, int]], size: int = 1) -> Iterator[int]:
+    """The offsets in a pool of its aligned blocks of `size` addresses that none of the sorted spans meets.
+
+    A prefix wider than the pool is no obstacle: what is taken from the pool is the longer match.
+    """
+    first, last = span(pool)
+    inside = [(low - first, high - first) for low, high in spans if first <= low and high <= last]
+    offset = 0
+    for low, high in [*inside, (last - first + 1, 0)]:
+        yield from range(offset, low - size + 1, size)
+        offset = max(offset, (high // size + 1) * size)
+
+
+def address_in(pool: str, offset: int) -> str:
+    base = pack(pool.partition("/")[0])
+    return unpack((int.from_bytes(base) + offset).to_bytes(len(base)))

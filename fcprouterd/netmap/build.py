@@ -8,7 +8,14 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from msgspec.structs import replace
 
-from fcprouterd.netmap.addresses import canonical_prefix, is_address, pack, span, unicast_address, unpack
+from fcprouterd.netmap.addresses import (
+    address_in,
+    canonical_prefix,
+    free_blocks,
+    is_address,
+    span,
+    unicast_address,
+)
 from fcprouterd.netmap.endpoint import canonical_endpoint, split_endpoint
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.netmap.ids import assign_ids, assign_ordinals
@@ -218,16 +225,8 @@ def with_addresses(network: Network, subnets: Sequence[str] = ()) -> Network:
 
 def _free_addresses(pools: Sequence[str], spans: list[tuple[int, int]]) -> Iterator[str]:
     for pool in pools:
-        first, last = span(pool)
-        base = pack(pool.partition("/")[0])
-        number = first + 1
-        # A prefix that covers the whole pool is no obstacle: a router's own address is the longer match.
-        inside = [
-            (low, high) for low, high in spans if first <= low and high <= last and high - low < last - first
-        ]
-        for low, high in [*inside, (last, last)]:
-            while number < low:
-                yield unpack((int.from_bytes(base) + number - first).to_bytes(len(base)))
-                number += 1
-            number = max(number, high + 1)
+        first, last = whole = span(pool)
+        # Not even a prefix that is the whole pool stands in the way: a router's address is the longer match.
+        taken = [(first, first), *(other for other in spans if other != whole)]
+        yield from (address_in(pool, offset) for offset in free_blocks(pool, taken) if first + offset < last)
     raise FcpError(f"{', '.join(pools)} has too few free addresses; give the routers their own")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Iterable
 
 
@@ -29,6 +30,10 @@ class MapError(FcpError):
 
 class SignatureError(MapError):
     """Not what a trusted coordinator signed."""
+
+
+def to_stderr(note: str) -> None:
+    print(f"note: {note}", file=sys.stderr)
 
 
 def quote(value: object) -> str:

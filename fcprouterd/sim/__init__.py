@@ -4,5 +4,5 @@ There are two simulators. `network` joins whole routers, with their keys, hellos
 acknowledgements, and suits small networks. `engine` suits hundreds of routers and millions of
 packets: every forwarding decision is still the protocol's own, while links are modelled.
 
-May import netmap, topology and protocol.
+May import netmap, topology, protocol and service.
 """

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import math
 import multiprocessing
 import os
 import signal
@@ -16,6 +17,7 @@ from multiprocessing.connection import Connection
 from typing import Any, TypeVar
 
 from fcprouterd.netmap.errors import FcpError
+from fcprouterd.service.cores import cores
 
 T = TypeVar("T")
 
@@ -41,17 +43,13 @@ def rare_collections() -> Iterator[None]:
         gc.set_threshold(*usual)
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def locally(processes: int | None = None) -> Runner:
     return lambda jobs, progress: run_jobs(jobs, processes, progress)
 
 
 def run_jobs(jobs: Sequence[Job[T]], processes: int | None = None, progress: Progress = quietly) -> list[T]:
     """The results, in the order of the jobs. They do not depend on the number of processes."""
-    processes = min(processes or cores(), len(jobs))
+    processes = min(processes or math.ceil(cores()), len(jobs))
     if processes <= 1:
 
         def report(index: int, fraction: float) -> None:

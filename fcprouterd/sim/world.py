@@ -84,6 +84,7 @@ class Beliefs:
 
     def __init__(self, world: World, hello: float, dead: float, up_delay: float = 0.0) -> None:
         self.hello = hello
+        self._world = world
         self._ends: dict[End, Timeline] = {}
         self.either: dict[int, Timeline] = {}
         for link, down in world.down.items():
@@ -113,3 +114,7 @@ class Beliefs:
 
     def down(self, link: int, router: int, time: float) -> bool:
         return link in self.either and self._ends[link, router].covers(time)
+
+    def passes(self, link: int, router: int, time: float) -> bool:
+        """Whether a router that holds nothing sends on a link now, and what it sends arrives."""
+        return not self.down(link, router, time) and self._world.crosses(link, time)

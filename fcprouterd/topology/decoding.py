@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import html
 import re
 from pathlib import Path
 
@@ -41,3 +42,8 @@ def text_of(path: Path) -> tuple[str, FileError | None]:
 
 def guess_note(guess: FileError) -> str:
     return f"line {guess.line} is not UTF-8: read as Windows-1252, so check the labels"
+
+
+def unescape(text: str) -> str:
+    """`html.unescape` alone would also rewrite the `&not` of "R&notes"."""
+    return re.sub(r"&#?\w{1,32};", lambda entity: html.unescape(entity[0]), text)

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import os
-import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from fcprouterd.netmap.errors import FcpError
+from fcprouterd.netmap.errors import FcpError, to_stderr
 from fcprouterd.netmap.network import Network
 from fcprouterd.netmap.text import similar_file
 from fcprouterd.topology import foreign, hub, shapes
@@ -15,10 +14,6 @@ from fcprouterd.topology.convert import to_network
 from fcprouterd.topology.decoding import guess_note, text_of
 from fcprouterd.topology.detection import BY_SUFFIX, read_xml, read_yaml, reader_for
 from fcprouterd.topology.sketch import Sketch
-
-
-def to_stderr(note: str) -> None:
-    print(f"note: {note}", file=sys.stderr)
 
 
 def load(

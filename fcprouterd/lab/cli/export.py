@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 
-from fcprouterd.netmap.errors import FcpError
+from fcprouterd.netmap.errors import FcpError, to_stderr
 
 FORMATS = ("compose", "containerlab")
 
@@ -32,7 +32,6 @@ def export(spec: str, form: str, output: Path | None, image: str) -> None:
     from fcprouterd import topology
     from fcprouterd.lab.containers import RESERVED, STATE_FOLDER, Deployment, to_yaml
     from fcprouterd.netmap.keys import encode_key
-    from fcprouterd.topology.formats import to_stderr
 
     network = topology.load(spec)
     deployment = Deployment(network, RESERVED.get(form, ()))

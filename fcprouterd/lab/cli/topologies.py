@@ -10,10 +10,9 @@ import msgspec
 from fcprouterd import topology
 from fcprouterd.ctl.output import json_option, print_json, print_records
 from fcprouterd.lab.cli.terminal import clients_option
-from fcprouterd.netmap.errors import FcpError, quote
+from fcprouterd.netmap.errors import FcpError, quote, to_stderr
 from fcprouterd.netmap.netfile import dump_network, network_to_json
 from fcprouterd.topology import hub, shapes
-from fcprouterd.topology.formats import to_stderr
 
 
 @click.command("import")

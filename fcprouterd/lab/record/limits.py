@@ -20,16 +20,10 @@ HELLOS_PER_CORE = 400  # a second, which leaves most of each core to traffic
 _MEGABYTES = {True: 15, False: 2}  # for each node at the least, with a daemon and without
 
 
-def _number(path: Path, word: int = 0) -> int | None:
+def _number(path: Path) -> int | None:
     with contextlib.suppress(OSError, ValueError, IndexError):
-        return int(path.read_text().split()[word])
+        return int(path.read_text().split()[0])
     return None
-
-
-def cores() -> float:
-    count = float(len(os.sched_getaffinity(0)))
-    quota, period = (_number(Path("/sys/fs/cgroup/cpu.max"), word) for word in (0, 1))
-    return min(count, quota / period) if quota and period else count
 
 
 def fit_hello_interval(links: int, core_count: float) -> float:

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import copy
-import ipaddress
-from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
@@ -12,7 +10,7 @@ from typing import Literal, NamedTuple
 from msgspec import structs
 
 from fcprouterd.lab.record.state import State, Wire
-from fcprouterd.netmap.addresses import pack, span, unpack
+from fcprouterd.netmap.addresses import address_in, free_blocks, pack, span, unpack
 from fcprouterd.netmap.build import draft_map, with_addresses
 from fcprouterd.netmap.endpoint import canonical_endpoint, join_endpoint
 from fcprouterd.netmap.errors import FcpError
@@ -135,15 +133,8 @@ class _Wiring:
 
 
 def _free_subnets(pools: tuple[str, ...], spans: list[tuple[int, int]]) -> Iterator[tuple[str, str]]:
-    """Subnets of four addresses. A prefix wider than a pool is no obstacle: a wire is the longer match."""
+    """The two usable addresses of each subnet of four."""
     for pool in pools:
-        first, last = span(pool)
-        base = ipaddress.ip_network(pool).network_address
-        inside = [(low, high) for low, high in spans[bisect_left(spans, (first, 0)) :] if high <= last]
-        number = first
-        for low, high in [*inside, (last + 1, last)]:
-            while number + 3 < low:
-                yield str(base + (number - first + 1)), str(base + (number - first + 2))
-                number += 4
-            number = max(number, (high | 3) + 1)
+        for offset in free_blocks(pool, spans, 4):
+            yield address_in(pool, offset + 1), address_in(pool, offset + 2)
     raise FcpError(f"the network leaves no addresses for the lab's wires; keep {pools[0]} free")

@@ -25,13 +25,12 @@ from fcprouterd.lab.scenario.file import (
     Traffic,
 )
 from fcprouterd.lab.scenario.schedule import Step, choices, groups_of, members, schedule
-from fcprouterd.netmap.errors import FcpError, FileError, quote, suggest
+from fcprouterd.netmap.errors import FcpError, FileError, quote, suggest, to_stderr
 from fcprouterd.netmap.network import Network
 from fcprouterd.netmap.spellings import Spellings
 from fcprouterd.netmap.text import read_text, similar_file
 from fcprouterd.netmap.yamlfile import Document, parse_document
 from fcprouterd.netmap.yamltree import Fields
-from fcprouterd.topology.formats import to_stderr
 
 EXAMPLES = Path(__file__).with_name("examples")
 MAX_PACKETS = 5_000_000

@@ -87,7 +87,7 @@ class TiLfa(LinkState):
                     Segment(target)
                 ]
                 added = max(added, LABEL_BYTES * (len(stack) - 1))
-            if self.beliefs.down(link, router, time) or not self.world.crosses(link, time):
+            if not self.beliefs.passes(link, router, time):
                 return Fate("dead_link", links, time)
             links.append(link)
             time += wiring.delay[link]

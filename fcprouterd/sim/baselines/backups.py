@@ -84,7 +84,7 @@ class BackupPaths:
             if hops is None:
                 return Fate("no_path", links, time)
             for link in hops:
-                if self.beliefs.down(link, router, time) or not self.world.crosses(link, time):
+                if not self.beliefs.passes(link, router, time):
                     return Fate("dead_link", links, time)
                 links.append(link)
                 time += wiring.delay[link]

@@ -73,7 +73,7 @@ class LinkState:
             link: int | None = path[0]
             if self.beliefs.down(path[0], router, time):
                 link = self.alternate(router, destination, flow, view, path[0])
-            if link is None or self.beliefs.down(link, router, time) or not self.world.crosses(link, time):
+            if link is None or not self.beliefs.passes(link, router, time):
                 return Fate("dead_link", links, time)
             links.append(link)
             time += self.wiring.delay[link]

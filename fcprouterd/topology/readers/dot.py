@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import html
 import re
 from collections import defaultdict
 from pathlib import Path
 
 from fcprouterd.netmap.yamltree import MAX_DEPTH
 from fcprouterd.topology.attributes import Attributes, add_edge, add_node, describe_graph, edge_of
+from fcprouterd.topology.decoding import unescape
 from fcprouterd.topology.readers.dotsyntax import Dot
 from fcprouterd.topology.sketch import Node, Sketch
 
@@ -83,4 +83,4 @@ def _shown(text: str, name: str) -> str:
     else:
         escapes = {"N": name, "n": "\n", "l": "\n", "r": "\n", "G": "", "E": "", "T": "", "H": ""}
         text = re.sub(r"\\(.)", lambda escape: escapes.get(escape[1], escape[1]), text)
-    return re.sub(r"&#?\w{1,32};", lambda entity: html.unescape(entity[0]), text).strip()
+    return unescape(text).strip()

@@ -5,20 +5,19 @@ networkx's reader refuses most of the Zoo (repeated labels and edges) and forget
 
 from __future__ import annotations
 
-import html
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
 from fcprouterd.netmap.errors import quote
 from fcprouterd.topology.attributes import Attributes, add_edge, add_node, describe_graph
+from fcprouterd.topology.decoding import unescape
 from fcprouterd.topology.sketch import Sketch
 
 MAX_DEPTH = 32
 _TOKEN = re.compile(r'\s+|#[^\n]*|(?P<token>"[^"]*"?|[\[\]]|[^\s\[\]"]+)')
 _KEY = re.compile(r"[A-Za-z_][\w.]*")
 _BARE_VALUE = re.compile(r"[+-]?([\d.]|(inf|nan)$)", re.IGNORECASE)
-_ENTITY = re.compile(r"&#?\w{1,32};")
 
 
 def read_gml(text: str, source: str) -> Sketch:
@@ -116,8 +115,7 @@ def _scalar(sketch: Sketch, key: str, value: str, line: int) -> str:
     if value.startswith('"'):
         if len(value) == 1 or not value.endswith('"'):
             raise sketch.error(line, "the file ends inside a quoted string; was it cut short?")
-        # html.unescape alone would also rewrite the `&not` of "R&notes".
-        return _ENTITY.sub(lambda entity: html.unescape(entity[0]), value[1:-1])
+        return unescape(value[1:-1])
     if not _BARE_VALUE.match(value):
         raise sketch.error(line, f"{quote(key)} needs a number or a quoted string, not {quote(value)}")
     return value
