@@ -113,6 +113,15 @@ def test_what_waits_for_a_restarting_end_arrives(how, restarted, other, delay):
     stream.finish().assert_whole()
 
 
+@pytest.mark.parametrize("phase", [0, 0.25, 0.5, 0.75])
+def test_a_home_whose_hellos_are_slow_calls_a_restarted_hub_in_time(phase):
+    net = warmed(Natted(Settings(hello_interval=1)))
+    net.run(2 + phase)
+    net.kill("hub")
+    net.start("hub")
+    Stream(net, "hub", "home", 4, rate=20).finish().assert_whole()
+
+
 def test_no_copy_of_a_datagram_moves_the_link():
     net = Natted()
     seen = record(net, "home")

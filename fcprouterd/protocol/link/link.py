@@ -416,7 +416,9 @@ class Link:
         down_for = 0.0 if liveness.working else now - liveness.down_since
         if session and liveness.carrier:
             calls = self.roaming.calls and not self.roaming.follows
-            silent = down_for > (0.0 if calls else PATIENCE)
+            # A neighbour that has restarted cannot reach a caller, and its packets wait only so long.
+            missed = now - self.watch.heard_at > max(self.watch.dead_interval(), PATIENCE) / 2
+            silent = (missed or down_for > 0) if calls else down_for > PATIENCE
             self.keying.wake(self._terms.rekey_after, trip.timeout, silent, calls, now)
             self._follow_keying(now)
         if not liveness.hears and self.roaming.forget(now - self.watch.heard_at):
