@@ -27,6 +27,7 @@ from fcprouterd.service.control import Access, check_socket_path, group_id
 from fcprouterd.service.logs import Format, Level
 
 VERSION = 1
+DEFAULT_SOCKET = "/run/fcp-coordinator/fcp-coordinator.sock"
 
 
 def _period(text: str) -> float:
@@ -63,7 +64,7 @@ class _File(Struct):
     version: int = VERSION
     rank: int = 1
     state: str = "/var/lib/fcp-coordinator"
-    socket: str = "/run/fcp-coordinator/fcp-coordinator.sock"
+    socket: str = DEFAULT_SOCKET
     network: str | None = None
     coordinators: list[str] = []
     routers: list[str] = []

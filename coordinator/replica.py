@@ -7,7 +7,7 @@ import os
 import signal
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -113,7 +113,14 @@ class Replica:
 
     def reload(self) -> dict[str, Any]:
         """A bad file changes nothing."""
-        new = read_config(self._path)
+        notify.reloading()
+        try:
+            new = read_config(self._path)
+        except FcpError as error:
+            log.error("reload_failed", error=str(error), cure="the old configuration stays in force")
+            raise
+        finally:
+            notify.ready()
         kept = {field: getattr(self.config, field) for field in _FIXED}
         restart_needed = [key for field, key in _FIXED.items() if getattr(new, field) != kept[field]]
         self.config = replace(new, **kept)
@@ -226,12 +233,8 @@ def serve(path: Path, blocked: Sequence[signal.Signals]) -> None:
 
 async def _run(replica: Replica, blocked: Sequence[signal.Signals]) -> None:
     def reload() -> None:
-        notify.reloading()
-        try:
+        with suppress(FcpError):  # it has been logged
             replica.reload()
-        except FcpError as error:
-            log.error("reload_failed", error=str(error), cure="the old configuration stays in force")
-        notify.ready()
 
     def stop_if_failed(task: asyncio.Task[None]) -> None:
         if not task.cancelled() and (error := task.exception()):

@@ -27,6 +27,7 @@ _COMMANDS = {
     "pubkey": "fcprouterd.ctl.keygen:pubkey",
     "ready": "fcprouterd.ctl.ready:ready",
     "reload": "fcprouterd.ctl.reload:reload",
+    "restart": "fcprouterd.ctl.restart:restart",
     "route": "fcprouterd.ctl.route:route",
     "routes": "fcprouterd.ctl.show:routes",
     "status": "fcprouterd.ctl.summary:status",

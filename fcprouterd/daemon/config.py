@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,11 +13,11 @@ from typing import Annotated, ClassVar
 from msgspec import Meta, Struct
 
 from fcprouterd.daemon.kernel import prefixes
-from fcprouterd.daemon.kernel.layout import Layout
+from fcprouterd.daemon.kernel.layout import DEFAULT_PRIORITY, Layout
 from fcprouterd.netmap.addresses import canonical_prefix, pack
 from fcprouterd.netmap.endpoint import canonical_endpoint, split_endpoint
 from fcprouterd.netmap.errors import FcpError, quote
-from fcprouterd.netmap.keys import decode_key, read_private
+from fcprouterd.netmap.keys import credentials_folder, decode_key, read_private
 from fcprouterd.netmap.model import DEFAULT_PORT
 from fcprouterd.netmap.yamlfile import Document, read_document
 from fcprouterd.protocol.settings import Settings
@@ -29,6 +28,9 @@ from fcprouterd.service.logs import Format, Level
 
 VERSION = 1
 METRICS_PORT = 9747
+DEFAULT_MARK = 4747
+DEFAULT_TUN = "fcp0"
+DEFAULT_SOCKET = "/run/fcprouterd/fcprouterd.sock"
 DEFAULTS = Settings()
 
 _FIXED = ("listen", "state", "socket", "offloads", "extension", "metrics")  # until a restart
@@ -93,6 +95,7 @@ def _contact(text: str) -> Target:
 
 
 FileName = Annotated[str, Meta(min_length=1, pattern=r"^[^\x00]*$")]
+TunName = Annotated[str, Meta(extra={"parse": _interface_name})]
 HelloInterval = Annotated[float, _time("1ms", "60s")]
 SwitchDelay = Annotated[float, _time("0s", "1h")]
 RekeyAfter = Annotated[float, _time("100ms", "24h")]
@@ -115,8 +118,9 @@ class Groups(Struct, frozen=True):
 
 class Routing(Struct, frozen=True):
     table: Annotated[int, Meta(ge=1, le=2**32 - 3)] = 4747
-    priority: Annotated[int, Meta(ge=1, le=32758)] = 32000  # all before the rule for `main`
-    mark: Annotated[int, Meta(ge=1, le=2**31 - 1)] = 4747
+    priority: Annotated[int, Meta(ge=1, le=32758)] = DEFAULT_PRIORITY  # all before the rule for `main`
+    mark: Annotated[int, Meta(ge=1, le=2**31 - 1)] | None = None
+    stay_closed: bool = False
     exclude: tuple[Annotated[str, Meta(extra={"parse": canonical_prefix})], ...] = ()
 
     def __post_init__(self) -> None:
@@ -124,6 +128,9 @@ class Routing(Struct, frozen=True):
             raise ValueError(
                 "the kernel keeps tables 253 to 255 for itself, and two are needed; pick another"
             )
+
+    def layout(self, tun: str) -> Layout:
+        return Layout(tun, self.table, self.priority, self.mark or DEFAULT_MARK)
 
 
 class ConfigFile(Struct, frozen=True):
@@ -133,9 +140,9 @@ class ConfigFile(Struct, frozen=True):
     join: Annotated[tuple[Contact, ...], Meta(max_length=16)] = ()
     listen: str = f"[::]:{DEFAULT_PORT}"
     state: FileName = "/var/lib/fcprouterd"
-    socket: FileName = "/run/fcprouterd/fcprouterd.sock"
+    socket: FileName = DEFAULT_SOCKET
     access: Groups = Groups()
-    tun: Annotated[str, Meta(extra={"parse": _interface_name})] = "fcp0"
+    tun: TunName = DEFAULT_TUN
     routing: Routing = Routing()
     sources: tuple[Annotated[str, Meta(extra={"parse": _source})], ...] = ()
     hello_interval: HelloInterval = DEFAULTS.hello_interval
@@ -161,6 +168,12 @@ class _Version(Struct):
     version: int = VERSION
 
 
+class _Place(Struct):
+    ignore_unknown_fields: ClassVar[bool] = True
+    tun: TunName = DEFAULT_TUN
+    routing: Routing = Routing()
+
+
 @dataclass(frozen=True)
 class Config:
     path: Path
@@ -180,6 +193,8 @@ class Config:
     metrics: tuple[str, int] | None
     log: Logging
     join: tuple[Target, ...] = ()
+    stay_closed: bool = False
+    default_mark: bool = True
 
     def after(self, running: Config) -> tuple[Config, list[str]]:
         """What a reload can take of this, and the names of the fields that it cannot."""
@@ -200,7 +215,10 @@ def read_config(path: Path) -> Config:
     folder = path.absolute().parent
     at = partial(_at, document)
     with at("key"):
-        keys = tuple(KeyPair(read_private(folder / _expand(name))) for name in file.key)
+        keys = tuple(
+            KeyPair(read_private(folder / name.replace("$CREDENTIALS_DIRECTORY", credentials_folder())))
+            for name in file.key
+        )
     with at("listen"):
         listen = _address(file.listen, "::", DEFAULT_PORT)
     with at("socket"):
@@ -217,7 +235,7 @@ def read_config(path: Path) -> Config:
         folder / file.state,
         folder / file.socket,
         access,
-        Layout(file.tun, file.routing.table, file.routing.priority, file.routing.mark),
+        file.routing.layout(file.tun),
         frozenset(map(prefixes.parse, file.routing.exclude)),
         _settings(file),
         file.resolve_interval,
@@ -227,7 +245,15 @@ def read_config(path: Path) -> Config:
         metrics,
         file.log if isinstance(file.log, Logging) else Logging(file.log),
         tuple(map(_contact, file.join)),
+        file.routing.stay_closed,
+        file.routing.mark is None,
     )
+
+
+def read_layout(path: Path) -> Layout:
+    """Without the keys, or even the file."""
+    place = read_document(path).convert(_Place) if path.exists() else _Place()
+    return place.routing.layout(place.tun)
 
 
 def _settings(file: ConfigFile) -> Settings:
@@ -253,12 +279,6 @@ def _metrics(text: str | None) -> tuple[str, int] | None:
     if text.lower() in ("true", "on", "yes"):
         return "127.0.0.1", METRICS_PORT
     return _address(text, "127.0.0.1", METRICS_PORT)
-
-
-def _expand(name: str) -> str:
-    """systemd's LoadCredential= puts a key where only this variable says."""
-    variable = "$CREDENTIALS_DIRECTORY"
-    return name.replace(variable, os.environ.get(variable[1:], variable))
 
 
 @contextmanager

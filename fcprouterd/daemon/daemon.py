@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
+import os
 import socket
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from contextlib import AsyncExitStack
+from enum import IntEnum
 from typing import Any
 
 from fcprouterd import __version__
+from fcprouterd.daemon import handover
 from fcprouterd.daemon.config import Config, read_config
 from fcprouterd.daemon.datapath.driver import DataPath
 from fcprouterd.daemon.datapath.tun import Tun
@@ -37,20 +41,30 @@ TRACE_SECONDS = 3.0
 log = logs.Log("daemon")
 
 
+class Ending(IntEnum):
+    """A greater one that is asked for overrides a lesser."""
+
+    NONE = 0
+    RUN_AGAIN = 1
+    HAND_OVER = 2  # to the run that a supervisor will start
+    STOP = 3
+
+
 class Daemon(Listener):
     """Whatever it opens is closed by `stack`, in reverse, also when the start fails half-way."""
 
-    def __init__(self, config: Config, stack: AsyncExitStack) -> None:
+    def __init__(self, config: Config, stack: AsyncExitStack, inherited: Mapping[str, int]) -> None:
         self.config = config
         self.started = time.monotonic()
         self.stopping = asyncio.Event()
+        self.ending = Ending.NONE
         self.events = Feed(EVENTS_REMEMBERED)
         self.lag = LoopLag()
         self.reload_problem: str | None = None
         self.restart_needed: list[str] = []
         self.router = Router(config.keys, config.settings, self.started)
         self.control = ControlServer(config.socket, config.access)
-        self._tun = Tun(config.layout.tun, config.offloads)
+        self._tun = Tun(config.layout.tun, config.offloads, inherited.get(handover.TUN))
         stack.callback(lambda: self._tun.close())
         self.datapath = DataPath(
             self.router,
@@ -60,11 +74,14 @@ class Daemon(Listener):
             on_event=self._on_event,
             offloads=config.offloads,
             extension=config.extension,
+            inherited=inherited.get(handover.UDP),
         )
         self.host = Host(
             config.layout,
-            config.listen[1],
+            config.listen,
             reopen_tun=self._reopen_tun,
+            is_up=self._is_up,
+            on_sources=self._reconnect,
             on_carrier=self._on_carrier,
             on_exit=self._on_exit,
         )
@@ -78,9 +95,12 @@ class Daemon(Listener):
             self.router.counters,
             self.links,
             config.join,
+            lambda address: self.host.carrier.source_to.get(address),
         )
         family = socket.AF_UNSPEC if ":" in config.listen[0] else socket.AF_INET
-        self.endpoints = Endpoints(family, self._is_up, self._connect, config.resolve_interval)
+        self.endpoints = Endpoints(
+            family, self._is_up, self._connect, config.resolve_interval, config.state / "addresses"
+        )
         self._stack = stack
         self._plans: dict[bytes, MapPlan] = {}  # by digest
         self._arriving: MapPlan | None = None
@@ -89,16 +109,17 @@ class Daemon(Listener):
         self._soon: dict[Callable[[], None], asyncio.Handle] = {}
         self._traces: dict[int, asyncio.Future[dict[str, Any]]] = {}
         self._closed = False
+        self._leave_routes = "failed"
 
     async def open(self) -> None:
         """Takes the sockets and the host's routing. With no map yet, no neighbour hears of this router."""
-        config, stack = self.config, self._stack
+        stack = self._stack
         stack.push_async_callback(self.control.close)
         await self.control.start()
         self.datapath.start()
         stack.callback(self.datapath.close)
-        stack.push_async_callback(self.host.close)
-        self.host.configure(config.excluded, config.next_hop_interval)
+        stack.push_async_callback(lambda: self.host.close(self._leave_routes))
+        self._configure_host()
         await self.host.start(self)
         stack.push_async_callback(self.endpoints.close)
 
@@ -116,13 +137,38 @@ class Daemon(Listener):
         )
         stack.push_async_callback(self.flooding.close)
         await self.flooding.start()
+        if not self._tun.inherited:
+            self.datapath.read_tun(True)
         self._summarise()
 
-    async def leave(self) -> None:
-        log.info("stopping")
-        self.datapath.run(self.router.leave)
+    def end(self, ending: Ending) -> None:
+        self.ending = max(self.ending, ending)
+        self.stopping.set()
+
+    async def restart(self) -> Config:
+        """Run again in this process, unless that is sure to fail. Returns what the next run will read."""
+        try:
+            config = await in_thread(read_config, self.config.path)
+            self._check_keys(config)
+            handover.own_command()
+        except FcpError as error:
+            log.error("restart_refused", error=str(error))
+            raise FcpError(f"{error} (the router runs on as it was)") from None
+        self.end(Ending.RUN_AGAIN)
+        return config
+
+    async def leave(self) -> dict[str, int]:
+        """Returns the descriptors for the next run, if there is to be one."""
+        returning = self.ending != Ending.STOP
+        log.info("restarting" if returning else "stopping")
+        self._leave_routes = "closed" if returning or self.config.stay_closed else "open"
+        if returning:
+            self.datapath.read_tun(False)
+        self.datapath.run(lambda now: self.router.leave(now, returning))
         while not self.datapath.run(self.router.left):
             await asyncio.sleep(0.01)
+        named = zip((handover.TUN, handover.UDP), self.datapath.descriptors(), strict=True)
+        return {name: os.dup(fd) for name, fd in named if returning}
 
     def links(self) -> list[dict[str, Any]]:
         return report.links(self.router, time.monotonic())
@@ -150,12 +196,10 @@ class Daemon(Listener):
         quiet = kind == "links_changed" or fields.get("state") == "suspect"
         (log.debug if quiet else log.info)(kind, **fields)
 
-    def reload_soon(self) -> None:
+    def soon(self, action: Callable[[], Awaitable[object]]) -> None:
         async def quietly() -> None:
-            try:
-                await self.reload()
-            except FcpError:
-                return  # logged, and kept for the doctor
+            with contextlib.suppress(FcpError):  # it has been logged
+                await action()
 
         self._spawn(quietly())
 
@@ -176,19 +220,28 @@ class Daemon(Listener):
         self.publish("reloaded", restart_needed=waiting)
         return waiting
 
-    async def _reconfigure(self, config: Config) -> list[str]:
-        config, waiting = config.after(self.config)
-        newest = self.router.maps.newest
-        for tables in (self.router.maps.active, newest):
+    def _check_keys(self, config: Config) -> None:
+        for tables in (self.router.maps.active, self.router.maps.newest):
             if tables and tables.me and tables.me.key not in (key.public for key in config.keys):
                 raise FcpError(
                     f"{config.path}: `key` no longer lists the key that map {tables.netmap.revision} has for "
                     "this router; list the old key and the new one until the new map is in use"
                 )
+
+    def _configure_host(self) -> None:
+        config = self.config
+        self.host.configure(
+            config.excluded, config.next_hop_interval, config.stay_closed, config.default_mark
+        )
+
+    async def _reconfigure(self, config: Config) -> list[str]:
+        config, waiting = config.after(self.config)
+        self._check_keys(config)
+        newest = self.router.maps.newest
         previous, self.config = self.config, config
         logs.configure(config.log.level, config.log.format)
         self.control.grant(config.access)
-        self.host.configure(config.excluded, config.next_hop_interval)
+        self._configure_host()
         self.endpoints.interval = config.resolve_interval
         self.endpoints.refresh()
         new_keys = [key.public for key in config.keys] != [key.public for key in previous.keys]
@@ -217,12 +270,14 @@ class Daemon(Listener):
             # The first packet from a neighbour must find the addresses and the routes for its answer.
             self._arriving = plan
             self._follow_maps()
-            await self.host.steering.job.run()
+            await self.host.settle()
             self._arriving = None
         self._plans[netmap.digest] = plan
         self.datapath.run(lambda now: self.router.learn(tables, now))
         self._follow_maps()
         self._follow_links()
+        if tables.me and not self.ending:
+            self.datapath.read_tun(True)
 
     def _follow_maps(self) -> None:
         maps = self.router.maps
@@ -233,8 +288,10 @@ class Daemon(Listener):
 
     def _follow_links(self) -> None:
         links = self.router.links.items()
+        me = self.router.maps.newest.me if self.router.maps.newest else None
         self.endpoints.follow(
-            {tag: (link.local_endpoint, link.remote_endpoint) for tag, link in links if link.remote_endpoint}
+            {tag: (link.local_endpoint, link.remote_endpoint) for tag, link in links if link.remote_endpoint},
+            me.endpoint if me else None,
         )
         self._connect()
         for tag in [tag for tag, link in links if not link.remote_endpoint]:
@@ -243,14 +300,16 @@ class Daemon(Listener):
     def _connect(self) -> None:
         if not self._closed:
             ends = self.endpoints.resolved()
-            self.host.use_links(ends, uses_names=bool(self.endpoints.lookups))
-            self.datapath.connect(ends)
+            self.host.use_links(ends, self.endpoints.own(), uses_names=bool(self.endpoints.lookups))
+            self._reconnect()
 
     def _reconnect(self) -> None:
-        self.datapath.connect(self.endpoints.resolved())
+        if not self._closed:
+            self.datapath.connect(self.endpoints.resolved(), self.host.carrier.source_to)
 
     def host_changed(self) -> None:
         self._once(self._reconnect)  # a wire's address may have appeared
+        self.endpoints.retry()
 
     anything_changed = host_changed
 

@@ -52,7 +52,9 @@ class Flooding:
         counters: Counters,
         link_report: Callable[[], Sequence[Mapping[str, Any]]],
         join: Sequence[Target] = (),
+        source_to: Callable[[str], str | None] = lambda address: None,
     ) -> None:
+        self._source_to = source_to
         self._keys, self._trusted, self._join = list(keys), list(trusted), join
         self._listen, self._mark = listen, mark
         self._on_map, self._counters, self._link_report = on_map, counters, link_report
@@ -84,6 +86,7 @@ class Flooding:
             counters.drop,
             Hello(run=self._run),
             self._mark,
+            self._source_to,
         )
         self._driver, self._listener = driver, Listener(driver, lambda: self._keys, self._mark)
         try:

@@ -23,11 +23,17 @@ class Job:
     of pokes costs a bounded share of the CPU.
     """
 
-    def __init__(self, name: str, work: Callable[[], Awaitable[float | None]], rest: float = 0.0) -> None:
+    def __init__(
+        self,
+        name: str,
+        work: Callable[[], Awaitable[float | None]],
+        rest: float = 0.0,
+        slowest: float = LAST_RETRY,
+    ) -> None:
         self.problem: str | None = None
         self._name = name
         self._work = work
-        self._rest = rest
+        self._rest, self._slowest = rest, slowest
         self._poked = asyncio.Event()
         self._idle = asyncio.Event()
         self._idle.set()
@@ -68,7 +74,7 @@ class Job:
             except Exception as error:
                 report = log.warning if isinstance(error, OSError | FcpError) else log.exception
                 report(f"{self._name}_failed", error=str(error), retry_s=retry)
-                self.problem, again, retry = str(error), retry, min(2 * retry, LAST_RETRY)
+                self.problem, again, retry = str(error), retry, min(2 * retry, self._slowest)
             finally:
                 self._idle.set()
                 for waiter in waiters:

@@ -76,8 +76,11 @@ def read_private(path: str | os.PathLike[str]) -> bytes:
         raise FileError(path, 1, str(error)) from None
 
 
+def credentials_folder() -> str:
+    """Where systemd's LoadCredential= puts a key. A shell lacks the variable, and gets the router's."""
+    return os.environ.get("CREDENTIALS_DIRECTORY") or "/run/credentials/fcprouterd.service"
+
+
 def _is_credential(path: str | os.PathLike[str], mode: int) -> bool:
     """systemd grants a service its credentials by an ACL, whose mask shows as the group's read bit."""
-    folder = os.environ.get("CREDENTIALS_DIRECTORY")
-    inside = folder and os.path.dirname(os.path.realpath(path)) == os.path.realpath(folder)
-    return bool(inside) and mode == 0o440
+    return mode == 0o440 and os.path.dirname(os.path.realpath(path)) == os.path.realpath(credentials_folder())

@@ -164,8 +164,9 @@ class Router:
             self._context.emit("exit", prefix=prefix, state="up" if up else "down")
             self._follow_exits()
 
-    def leave(self, now: float) -> None:
+    def leave(self, now: float, returning: bool = False) -> None:
         """Tell the neighbours that this router is about to stop. Keep driving it until `left`."""
+        self.station.returning = returning
         self.switch.leases.stop(now)
         self._departure = self._departure or Departure(
             self._context, [n.link for n in self.links.values()], now

@@ -59,7 +59,9 @@ class FCPHello(Packet):
 
     name = "FCP hello"
     fields_desc = [
-        FlagsField("flags", 0, 8, ["HEARS", "ANSWER", "LEAVING", "SIZE_PROBE", "HOLDING", "EXTENDED"]),
+        FlagsField(
+            "flags", 0, 8, ["HEARS", "ANSWER", "LEAVING", "SIZE_PROBE", "HOLDING", "EXTENDED", "RETURNING"]
+        ),
         ByteField("pieces", 0),
         LongField("sent", 0),
         LongField("ack", 0),

@@ -14,7 +14,7 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NoReturn
 
 Level = Literal["debug", "info", "warning", "error"]
 Format = Literal["text", "json"]
@@ -89,7 +89,7 @@ class RepeatLimit(logging.Filter):
 class LineFormat(logging.Formatter):
     def __init__(self, form: Format, journal: bool = False) -> None:
         super().__init__()
-        self._form = form
+        self.form = form
         self._journal = journal
 
     def format(self, record: logging.LogRecord) -> str:
@@ -102,7 +102,7 @@ class LineFormat(logging.Formatter):
             fields["suppressed"] = suppressed
         if record.exc_info:
             fields["traceback"] = self.formatException(record.exc_info)
-        if self._form == "json":
+        if self.form == "json":
             fixed = {"time": stamp, "level": level, "source": record.name, "event": event}
             line = json.dumps(fixed | fields | fixed, default=_plain)
         else:
@@ -134,6 +134,16 @@ def _writes_to_journal() -> bool:
 _handler = logging.StreamHandler()
 _limit = RepeatLimit()
 _handler.addFilter(_limit)
+
+
+def fatal(program: str, text: str) -> NoReturn:
+    """Exit, with words that whatever reads the log takes for an error. For a terminal they are plain."""
+    form = _handler.formatter
+    if isinstance(form, LineFormat) and form.form == "json":
+        Log(program).error("fatal", error=text)
+        sys.exit(1)
+    mark = f"<{_JOURNAL_PRIORITY['error']}>" if _writes_to_journal() else ""
+    sys.exit("\n".join(mark + line for line in f"{program}: {text}".split("\n")))
 
 
 def suppressed_lines() -> int:

@@ -7,10 +7,14 @@ import contextlib
 import os
 import socket
 import time
+from array import array
+from collections.abc import Sequence
+
+PATIENCE = 1.0
 
 
-def notify(*assignments: str) -> None:
-    """Does nothing unless a supervisor asked for it, and never blocks."""
+def notify(*assignments: str, descriptors: Sequence[int] = ()) -> None:
+    """Does nothing unless a supervisor asked for it, and waits only to hand over descriptors."""
     address = os.environ.get("NOTIFY_SOCKET", "")
     if not address.startswith(("/", "@")):
         return
@@ -18,7 +22,10 @@ def notify(*assignments: str) -> None:
         address = "\0" + address[1:]
     message = "\n".join(assignment.replace("\n", " ") for assignment in assignments)
     with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as supervisor:
-        supervisor.sendto(message.encode(errors="replace"), socket.MSG_DONTWAIT, address)
+        rights = [(socket.SOL_SOCKET, socket.SCM_RIGHTS, array("i", descriptors))] if descriptors else []
+        supervisor.settimeout(PATIENCE if descriptors else 0)
+        supervisor.connect(address)
+        supervisor.sendmsg([message.encode(errors="replace")], rights)
 
 
 def ready() -> None:

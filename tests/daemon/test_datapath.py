@@ -42,10 +42,12 @@ def rig(loop, monkeypatch):
     router = Router([key_of("a")], Settings(), time.monotonic())
 
     async def start():
-        tun = SimpleNamespace(fd=device.fileno(), name="none", offloads=(), drops=lambda: 0)
+        tun = SimpleNamespace(fd=device.fileno(), name="none", offloads=(), drops=lambda: 0, inherited=False)
         path = DataPath(router, tun, ("127.0.0.1", 0), 0, print)
         path.start()
-        path.connect({b"link": (None, neighbour.getsockname())})
+        device.setblocking(False)
+        path.read_tun(True)
+        path.connect({b"link": (None, neighbour.getsockname())}, {})
         return path
 
     path = loop.run_until_complete(start())

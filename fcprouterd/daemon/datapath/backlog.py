@@ -23,7 +23,7 @@ class Backlog:
         self.emptied = True  # the reader sets it
         self._drops, self._count = drops, count
         self._timer: asyncio.TimerHandle | None = None
-        self._counted = self._served = 0
+        self._counted, self._served = drops(), 0
 
     def served(self, amount: int) -> None:
         """A read has left more behind. That starts the watch, which no lighter load needs."""

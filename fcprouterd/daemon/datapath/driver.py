@@ -18,10 +18,10 @@ from typing import Any, TypeVar
 from fcprouterd import native
 from fcprouterd.daemon.datapath import origins, turns
 from fcprouterd.daemon.datapath.backlog import SocketBacklog
-from fcprouterd.daemon.datapath.batches import write_frames
+from fcprouterd.daemon.datapath.batches import read_frames, write_frames
 from fcprouterd.daemon.datapath.loop import Loop
-from fcprouterd.daemon.datapath.shedder import Shedder
-from fcprouterd.daemon.datapath.tun import Tun
+from fcprouterd.daemon.datapath.shedder import EMPTIED_BYTES, Shedder
+from fcprouterd.daemon.datapath.tun import QUEUE, Tun
 from fcprouterd.daemon.datapath.udp import Address, Udp
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.protocol.outputs import MOVED, REPLY, Event, Send
@@ -67,6 +67,7 @@ class DataPath:
         on_event: Callable[[Event], None],
         offloads: bool = True,
         extension: bool = True,
+        inherited: int | None = None,
     ) -> None:
         self._router = router
         self._tun = tun
@@ -82,7 +83,9 @@ class DataPath:
                 router.use_extension(parts)
             except FcpError as error:
                 self._why_python = str(error)
-        self._listener = Udp.listen(listen, mark, offloads)
+        self._listener = Udp.listen(listen, mark, offloads, inherited)
+        self._sources: Mapping[str, str] = {}
+        self._reading = False
         self._peers: dict[Endpoints, _Peer] = {}
         self._by_link: dict[bytes, _Peer] = {}
         loop = asyncio.get_running_loop()
@@ -110,6 +113,21 @@ class DataPath:
         self._turns.unwatch(self._listener.socket.fileno())
         self._listener.socket.close()
 
+    def read_tun(self, reading: bool) -> None:
+        """While it does not, the host's packets wait in the kernel, perhaps for the next run."""
+        if reading != self._reading:
+            self._reading = reading
+            if reading:  # all at once, or the queue would be taken for overload
+                with contextlib.suppress(OSError):
+                    self.run(
+                        partial(self._router.from_tun, read_frames(self._tun.fd, QUEUE, EMPTIED_BYTES)[0])
+                    )
+            self.replace_tun(self._tun)
+
+    def descriptors(self) -> tuple[int, int]:
+        """Of the TUN, and of the socket that listens."""
+        return self._tun.fd, self._listener.socket.fileno()
+
     def describe(self) -> dict[str, Any]:
         udp = ["gso"] * self._listener.gso + ["gro"] * self._listener.gro
         return {
@@ -125,11 +143,12 @@ class DataPath:
         finally:
             self._flush()
 
-    def connect(self, endpoints: Mapping[bytes, Endpoints]) -> None:
+    def connect(self, endpoints: Mapping[bytes, Endpoints], sources: Mapping[str, str]) -> None:
         """Set every link's endpoints. Call it again when an interface changes, to read its MTU anew.
 
-        A link that follows its neighbour needs none.
+        A link that follows its neighbour needs none. `sources` has the address to send from to each host.
         """
+        self._sources = sources
         following = [tag for tag, known in self._router.links.items() if known.link.roaming.follows]
         origins.ask_for_origins(self._listener.socket, bool(following))
         self._turns.read_strangers = self._read_strangers if following else None
@@ -145,6 +164,9 @@ class DataPath:
             self._disconnect(peer)
         now = monotonic()
         for peer in self._peers.values():
+            source = None if peer.endpoints[0] else sources.get(peer.endpoints[1][0])
+            if peer.udp and source and source != peer.udp.socket.getsockname()[0]:
+                self._disconnect(peer)
             if peer.udp:
                 self._read_mtu(peer, now)
             else:
@@ -162,9 +184,10 @@ class DataPath:
 
     def _watch_tun(self) -> None:
         tun, count = self._tun, partial(self._router.counters.drop, "tun_overload")
-        # A read fails when the device has been deleted, and `replace_tun` follows.
-        backlog = Shedder(tun, lambda frames: self.run(partial(self._router.from_tun, frames)), count)
-        self._turns.watch(tun.fd, None, backlog, lambda error: self._turns.unwatch(tun.fd))
+        if self._reading:
+            # A read fails when the device has been deleted, and `replace_tun` follows.
+            backlog = Shedder(tun, lambda frames: self.run(partial(self._router.from_tun, frames)), count)
+            self._turns.watch(tun.fd, None, backlog, lambda error: self._turns.unwatch(tun.fd))
         self._turns.tun, self._turns.joins = tun.fd, "uso" in tun.offloads
 
     def _limit_link(self, peer: _Peer, udp: Udp, size: int | None) -> None:
@@ -261,8 +284,9 @@ class DataPath:
 
     def _connect(self, peer: _Peer, now: float) -> None:
         local, remote = peer.endpoints
+        local = local or (self._sources.get(remote[0], self._listen[0]), self._listen[1])
         try:
-            peer.udp = udp = Udp.connect(local or self._listen, remote, self._mark, self._offloads)
+            peer.udp = udp = Udp.connect(local, remote, self._mark, self._offloads)
         except OSError:
             peer.connect_at = now + RECONNECT_PAUSE
             return

@@ -50,6 +50,9 @@ class Shedder(Backlog):
         self._share = 1.0  # of a heavy flow that the kernel lets in
         self._heavy: set[int] = set()
         self._shed = 0
+        if tun.inherited:  # the last run may have been shedding
+            with contextlib.suppress(OSError), contextlib.closing(Filter(tun.name)) as left:
+                left.stop()
 
     def close(self) -> None:
         super().close()

@@ -11,11 +11,13 @@ import struct
 from pathlib import Path
 
 from fcprouterd.netmap.errors import FcpError
+from fcprouterd.service import abi
 
 DEVICE = "/dev/net/tun"
-QUEUE = 4096  # frames
+QUEUE = 8192  # frames. It must also last through a restart, since a change of its length loses packets.
 
-_TUNSETIFF, _TUNSETOFFLOAD, _TUNSETVNETLE = 0x400454CA, 0x400454D0, 0x400454DC
+_TUNSETIFF, _TUNSETOFFLOAD, _TUNSETVNETLE = (abi.tun_ioctl(abi.HERE.write, n) for n in (202, 208, 220))
+_TUNGETIFF = abi.tun_ioctl(abi.HERE.read, 210)
 _SIOCSIFTXQLEN = 0x8943
 _IFF_TUN, _IFF_NO_PI, _IFF_VNET_HDR = 0x0001, 0x1000, 0x4000
 _CSUM, _TSO4, _TSO6, _TSO_ECN, _USO4, _USO6 = 0x01, 0x02, 0x04, 0x08, 0x20, 0x40
@@ -35,16 +37,23 @@ _PRIVILEGE = (
 
 
 class Tun:
-    def __init__(self, name: str, offloads: bool = True) -> None:
+    def __init__(self, name: str, offloads: bool = True, inherited: int | None = None) -> None:
         self.name = name
-        self.fd = _open_device()
-        try:
-            self._attach()
-        except BaseException:
-            os.close(self.fd)
-            raise
-        self.offloads: tuple[str, ...] = self._ask_for_offloads() if offloads else ()
-        self._lengthen_queue()
+        self.inherited = inherited is not None and _device_of(inherited) == name.encode()
+        if inherited is not None and self.inherited:
+            self.fd = inherited
+            os.set_blocking(self.fd, False)
+        else:
+            if inherited is not None:
+                os.close(inherited)
+            self.fd = _open_device()
+            try:
+                self._attach()
+            except BaseException:
+                os.close(self.fd)
+                raise
+            self._lengthen_queue()
+        self.offloads = self._ask_for_offloads(offloads)
 
     def close(self) -> None:
         """The device goes with its last descriptor, and its addresses and routes with it."""
@@ -80,14 +89,21 @@ class Tun:
             advice = f": {cure[error.errno]}" if error.errno in cure else ""
             raise FcpError(f"cannot create the TUN device {self.name} ({error.strerror}){advice}") from None
 
-    def _ask_for_offloads(self) -> tuple[str, ...]:
-        for flags, names in _OFFLOADS:
+    def _ask_for_offloads(self, wanted: bool) -> tuple[str, ...]:
+        for flags, names in _OFFLOADS if wanted else ((0, ()),):
             try:
                 fcntl.ioctl(self.fd, _TUNSETOFFLOAD, flags)
             except OSError:
                 continue
             return names
         return ()
+
+
+def _device_of(fd: int) -> bytes | None:
+    try:
+        return fcntl.ioctl(fd, _TUNGETIFF, bytes(40))[:16].partition(b"\0")[0]
+    except OSError:  # it was deleted
+        return None
 
 
 def _open_device() -> int:

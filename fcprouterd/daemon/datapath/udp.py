@@ -13,6 +13,7 @@ import struct
 
 from fcprouterd.daemon.datapath.batches import UDP_SEGMENT
 from fcprouterd.netmap.errors import FcpError
+from fcprouterd.service.abi import HERE
 
 Address = tuple[str, int]
 
@@ -21,7 +22,7 @@ LISTENER_BUFFER = 1 << 20
 SHORTEST_QUEUE = 512 << 10
 MAX_DATAGRAM = 8972
 
-_SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_MEMINFO = 32, 33, 55
+_SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_MEMINFO = HERE.so_sndbufforce, HERE.so_rcvbufforce, HERE.so_meminfo
 _IP_MTU_DISCOVER, _IP_RECVERR, _IP_FREEBIND = 10, 11, 15
 _IPV6_MTU_DISCOVER, _IPV6_RECVERR = 23, 25
 _PMTUDISC_PROBE = 3  # set DF, and ignore what ICMP claims about the path
@@ -50,12 +51,15 @@ def _family(host: str) -> socket.AddressFamily:
 
 
 class Udp:
-    def __init__(self, local: Address, mark: int, buffer: int, offloads: bool) -> None:
+    def __init__(
+        self, local: Address, mark: int, buffer: int, offloads: bool, bound: socket.socket | None = None
+    ) -> None:
         self.family = _family(local[0])
         self.ipv6 = self.family == socket.AF_INET6
         self._buffer, self._mark, self._host = buffer, mark, local[0]
-        self.socket = sock = socket.socket(self.family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+        self.socket = sock = bound or socket.socket(self.family, socket.SOCK_DGRAM)
         try:
+            sock.setblocking(False)
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
             if mark:
                 _try(sock, socket.SOL_SOCKET, socket.SO_MARK, mark)
@@ -65,18 +69,27 @@ class Udp:
             _try(sock, socket.IPPROTO_IP, socket.IP_RECVTOS, 1)
             _try(sock, socket.IPPROTO_IP, _IP_MTU_DISCOVER, _PMTUDISC_PROBE)
             if self.ipv6:
-                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
+                _try(sock, socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)  # refused once it is bound
                 _try(sock, socket.IPPROTO_IPV6, socket.IPV6_RECVTCLASS, 1)
                 _try(sock, socket.IPPROTO_IPV6, _IPV6_MTU_DISCOVER, _PMTUDISC_PROBE)
             self.gso = offloads and _try(sock, socket.IPPROTO_UDP, UDP_SEGMENT, 0)
-            self.gro = offloads and _try(sock, socket.IPPROTO_UDP, UDP_GRO, 1)
-            sock.bind(local)
+            self.gro = _try(sock, socket.IPPROTO_UDP, UDP_GRO, offloads) and offloads
+            if not bound:
+                sock.bind(local)
         except BaseException:
             sock.close()
             raise
 
     @classmethod
-    def listen(cls, address: Address, mark: int, offloads: bool) -> Udp:
+    def listen(cls, address: Address, mark: int, offloads: bool, inherited: int | None = None) -> Udp:
+        if inherited is not None:
+            sock = socket.socket(fileno=inherited)
+            if sock.getsockname()[:2] == address:
+                with contextlib.suppress(OSError):  # what waits there was sealed for the last run
+                    for _ in range(LISTENER_BUFFER // 256):
+                        sock.recv(1, socket.MSG_DONTWAIT)
+                return cls(address, mark, LISTENER_BUFFER, offloads, sock)
+            sock.close()
         try:
             try:
                 return cls(address, mark, LISTENER_BUFFER, offloads)

@@ -151,6 +151,13 @@ def _routes(s: Symptoms) -> Iterator[Problem]:
             f"packets for {_some(s.diverted)} do not enter {s.status['tun']}",
             "find the earlier rule with `ip rule`, and set `routing.priority` below it",
         )
+    if s.unrouted:
+        yield Problem(
+            "warning",
+            f"the host has lost its route to {_some(s.unrouted)}, behind this router; packets for it are "
+            "dropped, not sent by the default route",
+            "bring its card up, or add a route for it",
+        )
     if s.overlaps:
         yield Problem(
             "warning",
@@ -161,7 +168,7 @@ def _routes(s: Symptoms) -> Iterator[Problem]:
         yield Problem(
             "warning",
             f"routes or rules went missing and were put back ({s.repairs} so far)",
-            "under systemd-networkd, set ManageForeignRoutes=no and ManageForeignRoutingPolicyRules=no",
+            "find what removes them with `ip monitor route rule`, and have it leave this router's alone",
         )
 
 

@@ -61,7 +61,7 @@ class RouterCollector(Collector):
             "fcp_notices_held_bytes", "Memory of the packets that wait here for a path", leases.held_bytes
         )
         yield CounterMetricFamily(
-            "fcp_kernel_repairs", "Routes and rules that were put back", daemon.host.steering.repairs
+            "fcp_kernel_repairs", "Routes and rules that were put back", daemon.host.steering.routing.repairs
         )
         yield CounterMetricFamily(
             "fcp_netlink_overflows", "Times that notifications were lost", daemon.host.monitor.overflows

@@ -49,6 +49,7 @@ def add_requests(server: ControlServer, daemon: DaemonView) -> None:
     server.add("doctor", lambda _: _doctor(daemon))
     server.add("capture", Captures(router).start, Capture, admin=True)
     server.add("reload", lambda _: _reload(daemon), admin=True)
+    server.add("restart", lambda _: _restart(daemon), admin=True)
 
 
 def _events(daemon: DaemonView, arguments: Events) -> list[object] | Stream:
@@ -80,6 +81,11 @@ async def _doctor(daemon: DaemonView) -> object:
     from fcprouterd.daemon.inspect.symptoms import gather
 
     return diagnose(await gather(daemon))
+
+
+async def _restart(daemon: DaemonView) -> object:
+    socket = (await daemon.restart()).socket
+    return {"socket": None if socket == daemon.config.socket else str(socket)}
 
 
 async def _reload(daemon: DaemonView) -> object:

@@ -45,6 +45,7 @@ class Symptoms:
     restart_needed: list[str] = field(default_factory=list)
     diverted: list[str] = field(default_factory=list)  # routers' addresses that miss the TUN
     overlaps: list[tuple[str, str]] = field(default_factory=list)  # the map's prefix, a connected subnet
+    unrouted: list[str] = field(default_factory=list)
     strict_interfaces: list[str] = field(default_factory=list)
     not_forwarding: list[int] = field(default_factory=list)  # IP versions
     dropping_chains: list[str] = field(default_factory=list)
@@ -70,9 +71,10 @@ async def gather(daemon: DaemonView) -> Symptoms:
         kernel_problem=host.steering.job.problem,
         reload_problem=daemon.reload_problem,
         restart_needed=daemon.restart_needed,
-        repairs=host.steering.repairs,
+        repairs=host.steering.routing.repairs,
+        unrouted=[prefixes.show(prefix) for prefix in host.steering.routing.unrouted],
         overflows=host.monitor.overflows,
-        after_crash=host.steering.after_crash,
+        after_crash=host.steering.routing.after_crash,
         suppressed_lines=logs.suppressed_lines(),
         clock_shift=time.time() - time.monotonic() - daemon.lag.clock_offset,
     )
@@ -107,8 +109,13 @@ def _ask_kernel(
         and not any(prefixes.covering(prefixes.parse(address), wishes.excluded))
         and not enters_tun(address, 0)
     ]
+    for default in set(prefixes.DEFAULT.values()) & plan.remote - plan.behind:
+        samples = prefixes.samples(default, 6)
+        family_works = has_ipv6 or prefixes.family_of(default) == socket.AF_INET
+        if family_works and default not in wishes.excluded and not any(enters_tun(a, 0) for a in samples):
+            symptoms.diverted.append(prefixes.show(default))
     connected = {a.subnet for a in interfaces.addresses(host.questions) if a.ifindex != tun and a.is_global}
-    behind = plan.attached | {prefixes.parse(prefix) for prefix in plan.exits}
+    behind = plan.behind
     lengths = {subnet[-1] for subnet in connected - behind}
     symptoms.overlaps = sorted(
         (prefixes.show(prefix), prefixes.show(subnet))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import time
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from fcprouterd.netmap.model import VirtualLink
 from fcprouterd.service.threads import in_thread
 
 PROBE_INTERVAL = 0.2
+FIRST_PROBE = 0.05
 
 
 class Verdict(NamedTuple):
@@ -51,6 +53,15 @@ class Exits(Listener):
         for address in {prefixes.parse(link.next_hop) for link in exits.values() if link.next_hop}:
             self._relevant.update(prefixes.shorten(address, length) for length in range(address[-1] + 1))
         self.anything_changed()
+
+    async def settle(self) -> None:
+        """Return once each exit has had its chance to be up."""
+        if self._exits:
+            await self._job.run()
+        if self._next_hops:
+            await asyncio.sleep(FIRST_PROBE)
+            self._probed = 0.0
+            await self._job.run()
 
     async def close(self) -> None:
         await self._job.close()

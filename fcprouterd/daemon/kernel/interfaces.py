@@ -15,13 +15,13 @@ from fcprouterd.daemon.kernel.netlink import Netlink
 from fcprouterd.daemon.kernel.prefixes import Prefix
 
 IFF_UP, IFF_LOWER_UP = 0x1, 0x10000
-IFA_F_NODAD, IFA_F_NOPREFIXROUTE = 0x2, 0x200
+IFA_F_NODAD, IFA_F_TENTATIVE, IFA_F_NOPREFIXROUTE = 0x2, 0x40, 0x200
 SKIP_STATISTICS = 0x8
 NO_GENERATED_ADDRESS = 1
 STRICT, LOOSE = 1, 2
 IFLA_IFNAME, IFLA_MTU, IFA_ADDRESS, IFA_LOCAL = 3, 4, 1, 2
 
-_LINK, _ADDRESS = struct.Struct("=20xiI4x"), struct.Struct("=16xBBxBI")  # with netlink's own header
+_LINK, _ADDRESS = struct.Struct("=20xiI4x"), struct.Struct("=16xBBBBI")  # with netlink's own header
 
 
 class Interface(NamedTuple):
@@ -37,6 +37,7 @@ class Address(NamedTuple):
     local: str
     subnet: Prefix
     is_global: bool
+    usable: bool  # not while IPv6 looks for a duplicate, or has found one
 
 
 def parse_interface(data: bytes) -> Interface:
@@ -52,8 +53,16 @@ def interfaces(netlink: Netlink) -> list[Interface]:
 
 
 def interface_named(netlink: Netlink, name: str) -> Interface | None:
+    return _get(netlink, nl.question(ifinfmsg, nl.GETLINK, IFLA_IFNAME=name))
+
+
+def interface_at(netlink: Netlink, ifindex: int) -> Interface | None:
+    return _get(netlink, nl.question(ifinfmsg, nl.GETLINK, index=ifindex))
+
+
+def _get(netlink: Netlink, request: bytes) -> Interface | None:
     try:
-        return parse_interface(netlink.get(nl.question(ifinfmsg, nl.GETLINK, IFLA_IFNAME=name)))
+        return parse_interface(netlink.get(request))
     except OSError as error:
         if error.errno in (errno.ENODEV, errno.ERANGE, errno.EINVAL):
             return None
@@ -63,12 +72,13 @@ def interface_named(netlink: Netlink, name: str) -> Interface | None:
 def addresses(netlink: Netlink) -> list[Address]:
     found = []
     for data in netlink.dump(nl.question(ifaddrmsg, nl.GETADDR, nl.DUMP)):
-        family, length, scope, ifindex = _ADDRESS.unpack_from(data)
+        family, length, flags, scope, ifindex = _ADDRESS.unpack_from(data)
         if family in prefixes.FAMILIES:
             given = nl.attributes(data, _ADDRESS.size)
             far = given.get(IFA_ADDRESS) or given[IFA_LOCAL]  # the peer's, on a point-to-point interface
             local = socket.inet_ntop(family, given.get(IFA_LOCAL, far))
-            found.append(Address(ifindex, local, prefixes.shorten(far + b"\0", length), scope == 0))
+            subnet = prefixes.shorten(far + b"\0", length)
+            found.append(Address(ifindex, local, subnet, scope == 0, not flags & IFA_F_TENTATIVE))
     return found
 
 

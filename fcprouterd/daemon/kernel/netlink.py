@@ -23,7 +23,8 @@ ERROR, DONE = 2, 3
 
 REQUEST, ACK, INTERRUPTED, REPLACE, EXCLUSIVE, CREATE, DUMP = 0x1, 0x4, 0x10, 0x100, 0x200, 0x400, 0x300
 
-PROTOCOL = 147  # marks this program's routes and rules; <linux/rtnetlink.h> assigns it to nobody
+KERNEL = 2
+PROTOCOL = 147  # marks the routes into the TUN; <linux/rtnetlink.h> assigns it to nobody
 
 SOL_NETLINK, CAP_ACK, STRICT_CHECK = 270, 10, 12
 HEADER = struct.Struct("=IHHII")
@@ -68,7 +69,7 @@ def text(attribute: bytes) -> str:
     return attribute.rstrip(b"\0").decode(errors="surrogateescape")
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=256)
 def question(codec: Any, kind: int, flags: int = 0, /, **values: Hashable) -> bytes:
     """`encode`, for the requests that are made again at each change of the host."""
     return encode(codec, kind, flags, **values)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import socket
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Collection, Container, Iterator
 
 Prefix = bytes  # the network's address, then one byte of length
 
@@ -45,6 +45,12 @@ def covering(prefix: Prefix, among: Container[Prefix]) -> Iterator[Prefix]:
     for length in range(prefix[-1], -1, -1):
         if (candidate := shorten(prefix, length)) in among:
             yield candidate
+
+
+def inside(among: Collection[Prefix]) -> Callable[[Prefix], bool]:
+    """A test for whether one of these contains a prefix or equals it, which is quick for many prefixes."""
+    lengths = sorted({prefix[-1] for prefix in among})
+    return lambda prefix: any(n <= prefix[-1] and shorten(prefix, n) in among for n in lengths)
 
 
 def samples(prefix: Prefix, count: int) -> list[str]:

@@ -1,16 +1,8 @@
-"""The policy rules that decide which packets meet the map's routes. With base priority P:
+"""Reading and changing policy rules. `ruleplan` says which there should be.
 
-    P    the tunnel's own traffic, by mark and by port          goto P+7
-    P+1  came out of the TUN                                    lookup EXITS
-    P+2  came out of the TUN                                    goto P+7
-    P+3  the map's routes, but not a default                    lookup TABLE suppress_prefixlength 0
-    P+4  the host's routes, but not a default                   lookup main suppress_prefixlength 0
-    P+5  DNS to the host's resolvers, if endpoints are names    goto P+7
-    P+6  the map's default                                      lookup TABLE
-    P+7  nothing: on to the host's remaining rules
-
-The mark alone would not do. A strict rp_filter looks up the reverse of each *arriving* packet,
-which has no mark but does have ports; without the port rules that lookup would name the TUN.
+systemd-networkd deletes every rule that it did not make, unless its protocol is `kernel`. So that is the
+protocol of ours, and each is signed in a field that nothing else uses: the group of interfaces whose routes
+it ignores, a group which does not exist. The signature also holds the rule's step within its priority.
 """
 
 from __future__ import annotations
@@ -18,23 +10,27 @@ from __future__ import annotations
 import errno
 import socket
 import struct
-from collections.abc import Iterable
-from functools import lru_cache
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 from fcprouterd.daemon.kernel import netlink as nl
 from fcprouterd.daemon.kernel import prefixes
-from fcprouterd.daemon.kernel.layout import PRIORITIES, Layout
+from fcprouterd.daemon.kernel.layout import MAIN_PRIORITY, PRIORITIES, Layout, signer
 from fcprouterd.daemon.kernel.messages import fibmsg
 from fcprouterd.daemon.kernel.netlink import Netlink
-from fcprouterd.daemon.kernel.routes import MAIN
 
 LOOKUP, GOTO, NOP = 1, 2, 3
-DNS_PORT = 53
-FRA_DST, FRA_IIFNAME, FRA_GOTO, FRA_PRIORITY, FRA_FWMARK, FRA_SUPPRESS_PREFIXLEN = 1, 3, 4, 6, 10, 14
-FRA_TABLE, FRA_PROTOCOL, FRA_IP_PROTO, FRA_SPORT_RANGE, FRA_DPORT_RANGE = 15, 21, 22, 23, 24
-_NOT_SUPPRESSED = 0xFFFFFFFF
-_FIXED = struct.Struct("=16xB6xB4x")  # with netlink's own header
+WHOLE_MARK = _UNSET = 0xFFFFFFFF
+FRA_DST, FRA_SRC, FRA_IIFNAME, FRA_GOTO, FRA_PRIORITY, FRA_FWMARK = 1, 2, 3, 4, 6, 10
+FRA_SUPPRESS_IFGROUP, FRA_SUPPRESS_PREFIXLEN, FRA_TABLE, FRA_FWMASK, FRA_OIFNAME = 13, 14, 15, 16, 17
+FRA_PROTOCOL, FRA_IP_PROTO, FRA_SPORT_RANGE, FRA_DPORT_RANGE = 21, 22, 23, 24
+_INVERT = 0x2
+_FIXED, _PORTS = struct.Struct("=16xB6xBI"), struct.Struct("=HH")  # the first with netlink's own header
+
+T = TypeVar("T")
+Ports = tuple[int, int]
 
 
 class Rule(NamedTuple):
@@ -42,117 +38,142 @@ class Rule(NamedTuple):
     priority: int
     action: int
     operand: int = 0  # the table, or the priority to go to
+    step: int = 0  # rules of one priority stand in the order of their steps
     iif: str | None = None
+    oif: str | None = None
     mark: int | None = None
+    mask: int = WHOLE_MARK
+    inverted: bool = False
+    source: str | None = None
     to: str | None = None
     protocol: int | None = None
-    source_port: int | None = None
-    port: int | None = None
+    source_ports: Ports | None = None
+    ports: Ports | None = None
     suppress: int | None = None
 
 
-def wanted_rules(
-    layout: Layout,
-    families: Iterable[int],
-    local_ports: Iterable[int],
-    dialled: Iterable[tuple[str, int]],
-    resolvers: Iterable[str],
-) -> set[Rule]:
-    first, last = layout.priority, layout.priority + PRIORITIES - 1
-    rules = set()
-    for family in families:
-        skip = Rule(family, first, GOTO, last)
-        own = skip._replace(iif="lo")
-        rules |= {
-            skip._replace(mark=layout.mark),
-            Rule(family, first + 1, LOOKUP, layout.table + 1, iif=layout.tun),
-            skip._replace(priority=first + 2, iif=layout.tun),
-            Rule(family, first + 3, LOOKUP, layout.table, suppress=0),
-            Rule(family, first + 4, LOOKUP, MAIN, suppress=0),
-            Rule(family, first + 6, LOOKUP, layout.table),
-            # The reverse lookup sees ports only while some rule that is not `iif lo` asks about them.
-            Rule(family, last, NOP, protocol=socket.IPPROTO_UDP if family == socket.AF_INET else None),
+class Installed:
+    """The namespace's rules, by whose they are."""
+
+    def __init__(self, netlink: Netlink) -> None:
+        self._netlink = netlink
+        self.signed: dict[int, list[Rule]] = defaultdict(list)  # by their daemon's base priority, in order
+        self.unsigned: list[Rule] = []  # of version 1, which had a protocol of its own
+        self.foreign: list[Rule] = []
+        self._overtaken: set[tuple[int, int]] = set()  # where a rule of the host's stands behind a signed one
+        seen = set()
+        for data in netlink.dump(nl.question(fibmsg, nl.GETRULE, nl.DUMP)):
+            if data[nl.HEADER.size] not in prefixes.FAMILIES:
+                continue
+            rule, protocol, base = _decode(data)
+            if base:
+                self.signed[base].append(rule)
+                seen.add(rule[:2])
+            elif protocol == nl.PROTOCOL:
+                self.unsigned.append(rule)
+            else:
+                self.foreign.append(rule)
+                if rule[:2] in seen and rule.priority == MAIN_PRIORITY - 1:
+                    self._overtaken.add(rule[:2])
+
+    def claims(self) -> set[Layout]:
+        """Of each daemon that has rules here, living or not. The marks are not filled in."""
+        return {
+            Layout(rule.iif, rule.operand - 1, rule.priority - 1, 0)
+            for base, rules in (*self.signed.items(), (None, self.unsigned))
+            for rule in rules
+            if rule.iif and rule.action == LOOKUP and base in (None, rule.priority - 1)
         }
-        for port in local_ports:
-            rules.add(own._replace(protocol=socket.IPPROTO_UDP, source_port=port))
-            rules.add(own._replace(protocol=socket.IPPROTO_TCP, source_port=port))
-        for address, port in dialled:
-            if prefixes.family_of_text(address) == family:
-                rules.add(own._replace(to=address, protocol=socket.IPPROTO_TCP, port=port))
-        for address in resolvers:
-            if prefixes.family_of_text(address) == family:
-                rules.add(own._replace(priority=first + 5, to=address, port=DNS_PORT))
-    return rules
+
+    def make(self, layout: Layout, wanted: set[Rule]) -> set[Rule]:
+        """Returns the rules that were missing.
+
+        The kernel puts a rule behind the others of its priority, and deletes the first that fits. So those
+        that belong behind a new one are added again, and their first copies deleted.
+        """
+        present = self.signed[layout.priority]
+        missing = wanted.difference(present)
+        kept_until: dict[tuple[int, int], int] = dict.fromkeys(
+            self._overtaken, -1
+        )  # the last step that stays
+        for rule in missing:
+            kept_until[rule[:2]] = min(rule.step, kept_until.get(rule[:2], rule.step))
+        for n, rule in enumerate(present[1:]):
+            if rule[:2] == present[n][:2] and (rule.step < present[n].step or rule in present[: n + 1]):
+                kept_until[rule[:2]] = -1  # a run was killed half-way
+        moved = {rule for rule in wanted if rule.step > kept_until.get(rule[:2], rule.step)}
+        # No packet may meet the map's routes while an exception is missing: those come first, and go last.
+        for rule in sorted(missing | moved, key=_order):
+            self._netlink.change(_encode(rule, nl.NEWRULE, nl.CREATE, layout))
+        self._delete([rule for rule in present if rule in moved or rule not in wanted], layout)
+        return missing
+
+    def remove_unsigned(self, layout: Layout) -> None:
+        self._delete([r for r in self.unsigned if 0 <= r.priority - layout.priority < PRIORITIES], None)
+
+    def _delete(self, rules: Iterable[Rule], layout: Layout | None) -> None:
+        for rule in sorted(rules, key=_order, reverse=True):
+            self._netlink.change(_encode(rule, nl.DELRULE, 0, layout), tolerate=(errno.ENOENT,))
 
 
-def installed_rules(netlink: Netlink) -> list[Rule]:
-    """The rules of every fcprouterd in this namespace, living or not."""
-    dump = netlink.dump(nl.question(fibmsg, nl.GETRULE, nl.DUMP))
-    return [rule for rule in map(parse_rule, dump) if rule]
+def _order(rule: Rule) -> tuple[bool, int, int]:
+    return rule.action != NOP, rule.priority, rule.step
 
 
-def parse_rule(data: bytes) -> Rule | None:
-    """None if another program made it."""
-    family, action = _FIXED.unpack_from(data)
+def _decode(data: bytes) -> tuple[Rule, int | None, int | None]:
+    """With its protocol, and the base priority of the daemon that signed it."""
+    family, action, flags = _FIXED.unpack_from(data)
     found = nl.attributes(data, _FIXED.size)
 
-    def number(name: int, size: int = 4) -> int | None:
-        return nl.number(found[name][:size]) if name in found else None
+    def read(name: int, convert: Callable[[bytes], T]) -> T | None:
+        return convert(found[name]) if name in found else None
 
-    if number(FRA_PROTOCOL) != nl.PROTOCOL:
-        return None
-    suppress = number(FRA_SUPPRESS_PREFIXLEN)
-    return Rule(
+    protocol, suppress = read(FRA_PROTOCOL, nl.number), read(FRA_SUPPRESS_PREFIXLEN, nl.number)
+    signed = signer(read(FRA_SUPPRESS_IFGROUP, nl.number) or 0) if protocol == nl.KERNEL else None
+    base, step = signed or (None, 0)
+    address = partial(socket.inet_ntop, family)
+    rule = Rule(
         family,
-        number(FRA_PRIORITY) or 0,
+        read(FRA_PRIORITY, nl.number) or 0,
         action,
-        number(FRA_GOTO) or number(FRA_TABLE) or 0,
-        nl.text(found[FRA_IIFNAME]) if FRA_IIFNAME in found else None,
-        number(FRA_FWMARK),
-        socket.inet_ntop(family, found[FRA_DST]) if FRA_DST in found else None,
-        number(FRA_IP_PROTO),
-        number(FRA_SPORT_RANGE, 2),
-        number(FRA_DPORT_RANGE, 2),
-        None if suppress == _NOT_SUPPRESSED else suppress,
+        read(FRA_GOTO, nl.number) or read(FRA_TABLE, nl.number) or 0,
+        step,
+        read(FRA_IIFNAME, nl.text),
+        read(FRA_OIFNAME, nl.text),
+        read(FRA_FWMARK, nl.number),
+        read(FRA_FWMASK, nl.number) or WHOLE_MARK,
+        bool(flags & _INVERT),
+        read(FRA_SRC, address),
+        read(FRA_DST, address),
+        read(FRA_IP_PROTO, nl.number),
+        read(FRA_SPORT_RANGE, _PORTS.unpack),
+        read(FRA_DPORT_RANGE, _PORTS.unpack),
+        None if suppress == _UNSET else suppress,
     )
+    return rule, protocol, base
 
 
-def claims(rules: Iterable[Rule]) -> set[tuple[str, int, int]]:
-    """The TUN, table and base priority of each daemon that the rules belong to."""
-    return {(r.iif, r.operand - 1, r.priority - 1) for r in rules if r.iif and r.action == LOOKUP}
-
-
-def make_rules(netlink: Netlink, layout: Layout, wanted: set[Rule]) -> set[Rule]:
-    """Returns the rules that had to be added. Also removes those of a crashed run at another priority."""
-    rules = installed_rules(netlink)
-    bases = {layout.priority} | {base for tun, _, base in claims(rules) if tun == layout.tun}
-    ours = {rule for rule in rules if any(0 <= rule.priority - base < PRIORITIES for base in bases)}
-    # No packet may meet the map's routes while an exception is missing: add those first, remove them last.
-    for rule in sorted(wanted - ours, key=lambda rule: (rule.action != NOP, rule.priority)):
-        netlink.change(_encode(rule, nl.NEWRULE, nl.CREATE))
-    for rule in sorted(ours - wanted, key=lambda rule: (rule.action == NOP, -rule.priority)):
-        netlink.change(_encode(rule, nl.DELRULE, 0), tolerate=(errno.ENOENT,))
-    return wanted - ours
-
-
-@lru_cache(maxsize=64)
-def _encode(rule: Rule, kind: int, flags: int) -> bytes:
+def _encode(rule: Rule, kind: int, flags: int, layout: Layout | None) -> bytes:
     return nl.encode(
         fibmsg,
         kind,
         flags,
         family=rule.family,
         action=rule.action,
+        src_len=prefixes.parse(rule.source)[-1] if rule.source else 0,
         dst_len=prefixes.parse(rule.to)[-1] if rule.to else 0,
-        FRA_PROTOCOL=nl.PROTOCOL,
+        FRA_PROTOCOL=nl.KERNEL if layout else nl.PROTOCOL,
+        FRA_SUPPRESS_IFGROUP=layout and layout.tag + rule.step,
         FRA_PRIORITY=rule.priority,
         FRA_TABLE=rule.operand if rule.action == LOOKUP else None,
         FRA_GOTO=rule.operand if rule.action == GOTO else None,
         FRA_IIFNAME=rule.iif,
+        FRA_OIFNAME=rule.oif,
         FRA_FWMARK=rule.mark,
+        FRA_SRC=rule.source,
         FRA_DST=rule.to,
         FRA_IP_PROTO=rule.protocol,
-        FRA_SPORT_RANGE=f"{rule.source_port}:{rule.source_port}" if rule.source_port else None,
-        FRA_DPORT_RANGE=f"{rule.port}:{rule.port}" if rule.port else None,
+        FRA_SPORT_RANGE=rule.source_ports and "{}:{}".format(*rule.source_ports),
+        FRA_DPORT_RANGE=rule.ports and "{}:{}".format(*rule.ports),
         FRA_SUPPRESS_PREFIXLEN=rule.suppress,
     )

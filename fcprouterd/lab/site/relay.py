@@ -26,11 +26,13 @@ from fcprouterd.lab.site.tc import QUEUE_SECONDS, RELAYED
 from fcprouterd.lab.system import channel, linux
 from fcprouterd.lab.system.processes import Process
 from fcprouterd.netmap.errors import FcpError
+from fcprouterd.service import abi
 
 MAX_QUEUED = 32 << 20  # bytes, for each direction
 _FRAME_OVERHEAD = 200  # what Python spends on a waiting frame
 _BURST = 64
-_TUNSETIFF, _TUNSETIFINDEX, _IFF_TAP, _IFF_NO_PI = 0x400454CA, 0x400454DA, 0x2, 0x1000
+_TUNSETIFF, _TUNSETIFINDEX = (abi.tun_ioctl(abi.HERE.write, number) for number in (202, 218))
+_IFF_TAP, _IFF_NO_PI = 0x2, 0x1000
 
 
 class Schedule:

@@ -6,7 +6,7 @@ import ipaddress
 import math
 from collections.abc import Callable, Hashable
 
-from fcprouterd.netmap.model import Policy
+from fcprouterd.netmap.model import Policy, Router
 from fcprouterd.protocol.bucket import Bucket
 from fcprouterd.protocol.context import Context
 from fcprouterd.protocol.counters import Drop
@@ -51,6 +51,12 @@ def _packet_in(parcel: Parcel) -> Packet:
     if not packet.unknown:  # or it had no shortcut, and they are not last
         packet.spare_identifiers = header[len(header) - len(packet.spare_identifiers) :]
     return packet
+
+
+def _own_address(me: Router, destination: bytes) -> bytes:
+    """A router with no address of this family borrows the destination's: the sender can route to that."""
+    own = me.address if len(destination) == 4 else me.address6
+    return ipaddress.ip_address(own).packed if own else destination
 
 
 class Switch:
@@ -243,6 +249,8 @@ class Switch:
     def _detoured(self, packet: Packet, policy: bytes, flags: int, came_by: bytes | None, now: float) -> None:
         """The packet came with this policy and these flags, and has met a failure here."""
         stuck = packet.flags & ~flags & wire.LAST_RESORT
+        if stuck and any(self._is_restarting(tag) for tag in self.forwarder.consulted):
+            return  # it waits here, for longer than its ingress would hold it
         if packet.scout and packet.kind == wire.TRACE:
             if stuck:
                 self._notices.answer(packet, scouts.WAITING, now)
@@ -256,6 +264,9 @@ class Switch:
             return False
         tables = self._maps.by_name[packet.map]
         return is_searching(packet, tables, tables.index.link_ids[tag])
+
+    def _is_restarting(self, tag: bytes) -> bool:
+        return tag in self._links and self._links[tag].link.liveness.returning
 
     def _is_own(self, packet: Packet) -> bool:
         origin = next(self.egress.origins(packet), None)
@@ -362,9 +373,33 @@ class Switch:
 
     def _refuse(self, reason: str, frame: bytes, now: float) -> None:
         """Drop a frame from the TUN."""
+        if reason == "bad_source" and self._relay(frame, now):
+            return
         self._context.counters.drop(reason)
         if reason in icmp.ERRORS and (tables := self._maps.active):
             self._complain(reason, frame, tables, tables.id, None, now)
+
+    def _relay(self, frame: bytes, now: float) -> bool:
+        """Pass on, under this router's address, the ICMP error of a plain router between it and its prefixes.
+
+        The map need not list that router's address, and the sender's host may have no route back to it.
+        """
+        header, tables = ip.parse(frame), self._maps.active
+        about = icmp.quoted_destination(frame, header)
+        if not (about and tables and tables.me):
+            return False
+        source = _own_address(tables.me, about)
+        for address in (about, source):
+            if not ((found := tables.index.prefixes.longest(address)) and tables.serves(found.node)):
+                return False
+        if self._may_send_icmp(HERE, now):
+            self.ingress.take([icmp.from_source(frame, header, source)], now)
+        return True
+
+    def _may_send_icmp(self, payer: Hashable, now: float) -> bool:
+        allowed = self._icmp_limits.setdefault(payer, Bucket(ICMP_RATE, ICMP_BURST)).take(now)
+        self._counts["icmp_sent" if allowed else "icmp_limited"] += 1
+        return allowed
 
     def _complain(
         self, reason: str, frame: bytes, tables: Tables, ingress: int, came_by: bytes | None, now: float
@@ -372,14 +407,10 @@ class Switch:
         header = ip.parse(frame)
         if tables.me is None or not icmp.deserves_error(frame, header):
             return
-        if not self._icmp_limits.setdefault(came_by, Bucket(ICMP_RATE, ICMP_BURST)).take(now):
-            self._counts["icmp_limited"] += 1
+        if not self._may_send_icmp(came_by, now):
             return
-        own = tables.me.address if len(header.source) == 4 else tables.me.address6
-        # A router with no address of this family borrows the destination's: the sender can route to that.
-        source = ipaddress.ip_address(own).packed if own else header.destination
+        source = _own_address(tables.me, header.destination)
         error = icmp.error(reason, frame, source, header.source, tables.netmap.mtu)
-        self._counts["icmp_sent"] += 1
         if ingress == tables.id:
             self._context.outbox.append(Deliver([error]))
         else:

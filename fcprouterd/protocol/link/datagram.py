@@ -45,6 +45,7 @@ LEAVING: Final = 0x04
 SIZE_PROBE: Final = 0x08  # padded to the size under test
 HOLDING: Final = 0x10  # the sender holds its packets, so acknowledge them promptly
 EXTENDED: Final = 0x20  # three more fields follow, and the sender takes every form of word, and more gaps
+RETURNING: Final = 0x40  # with LEAVING: the sender will be back in moments
 
 MAX_GAPS: Final = 80
 MAX_EXTENDED_GAPS: Final = 255

@@ -15,6 +15,7 @@ from fcprouterd.protocol.link.datagram import (
     LEAVING,
     MAX_GAPS,
     ORDERED,
+    RETURNING,
     SEALING,
     SIZE_PROBE,
     Hello,
@@ -22,7 +23,7 @@ from fcprouterd.protocol.link.datagram import (
     gaps_within,
 )
 from fcprouterd.protocol.link.keying import Keying, Keys, Slot
-from fcprouterd.protocol.link.liveness import DOWN, PATIENCE, UP, YOUTH, Liveness
+from fcprouterd.protocol.link.liveness import DOWN, PATIENCE, RESTART, UP, YOUTH, Liveness
 from fcprouterd.protocol.link.loss import LossMeter
 from fcprouterd.protocol.link.owner import Owner, Terms
 from fcprouterd.protocol.link.receiver import Receiver
@@ -234,6 +235,7 @@ class Link:
         flags |= (
             EXTENDED | HEARS * self.liveness.hears | LEAVING * station.leaving | HOLDING * self._terms.hold
         )
+        flags |= RETURNING * station.returning
         sent, floor, time = sender.sent(), sender.floor(), trip.stamp(now)
         interval, lag = int(self._terms.hello_interval * 1e6), int(station.lag * 1e6)
         words, numbers = self._owner.write_note()
@@ -279,6 +281,7 @@ class Link:
                 liveness.suspicion = ""
         liveness.keyed = self._session is not None
         liveness.is_heard, liveness.leaving = bool(flags & HEARS), bool(flags & LEAVING)
+        liveness.returning = liveness.leaving and bool(flags & RETURNING)
         self._take_report(hello, now)
         if facts != (liveness.keyed, liveness.is_heard, liveness.leaving, liveness.suspicion):
             self._settle(now)
@@ -426,9 +429,10 @@ class Link:
         if session and liveness.working:
             self.loss.read(session, now)
         # A neighbour that restarts needs a handshake before it can answer.
-        overdue = down_for > (YOUTH if liveness.young else PATIENCE + 3 * trip.smoothed)
+        patience = RESTART if liveness.returning and self._terms.hold else PATIENCE
+        overdue = down_for > (YOUTH if liveness.young else patience + 3 * trip.smoothed)
         if overdue:
-            liveness.young, liveness.given_up = False, not self._terms.hold
+            liveness.young, liveness.returning, liveness.given_up = False, False, not self._terms.hold
             self.last_wait = min(self.watch.dead_interval(), PATIENCE) + trip.timeout
         if overdue or liveness.held_down:
             self._settle(now)

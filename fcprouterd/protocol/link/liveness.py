@@ -24,6 +24,7 @@ SILENT: Final = 3
 
 PATIENCE: Final = 1.0  # how long a link may be silent before packets with no other path stop waiting for it
 YOUTH: Final = 2.5  # the same for a link that has just been made
+RESTART: Final = 8.0  # and for a neighbour that said it would be back
 FLAP_HALF_LIFE: Final = 10.0
 FREE_FLAPS: Final = 2.0
 FIRST_HOLD_DOWN: Final = 0.25
@@ -39,7 +40,7 @@ class Liveness:
         self.hears = False
         self.is_heard = False
         self.given_up = False  # set only by a router that does not hold packets, and so cannot wait
-        self.leaving = False
+        self.leaving = self.returning = False
         self.suspicion = ""
         self.held_down = False
         self.held_until = now

@@ -30,7 +30,7 @@ class Station:
         self.outbox: list[Output] = []
         self.wake_at = NEVER
         self.alarm = NEVER  # when the router itself wants waking
-        self.leaving = False
+        self.leaving = self.returning = False
         # All links send their hellos in one wake-up, and routers that start together do not.
         self.phase = phase
         self.busy: list[bytes] = []  # the links that may have something to send

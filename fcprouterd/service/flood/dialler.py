@@ -32,8 +32,15 @@ class Target(NamedTuple):
 
 class Dialler:
     def __init__(
-        self, owner: Owner, target: Target, static: Callable[[], KeyPair], hello: Hello, mark: int
+        self,
+        owner: Owner,
+        target: Target,
+        static: Callable[[], KeyPair],
+        hello: Hello,
+        mark: int,
+        source_to: Callable[[str], str | None],
     ) -> None:
+        self._source_to = source_to
         self.target = target
         self.connection: Connection | None = None
         self.problem: str | None = None
@@ -111,6 +118,8 @@ class Dialler:
         loop = asyncio.get_running_loop()
         sock = tcp_socket(family, self._mark)
         try:
+            if source := self._source_to(str(address[0])):  # the one that the link sends from
+                sock.bind((source, 0))
             async with asyncio.timeout(CONNECT_SECONDS):
                 await loop.sock_connect(sock, address)
         except BaseException:

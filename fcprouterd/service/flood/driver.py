@@ -45,7 +45,9 @@ class Driver:
         drop: Callable[[str], None],
         hello: Hello | None = None,
         mark: int = 0,
+        source_to: Callable[[str], str | None] = lambda address: None,
     ) -> None:
+        self._source_to = source_to
         self.node = node
         self.turns = Turns()
         self.callers = Callers()
@@ -73,7 +75,9 @@ class Driver:
             if dialler := self.diallers.get(key):
                 dialler.aim(target)
             elif not self._closed:
-                self.diallers[key] = Dialler(self, target, self._static, self._hello, self._mark)
+                self.diallers[key] = Dialler(
+                    self, target, self._static, self._hello, self._mark, self._source_to
+                )
                 self._keep(self.diallers[key].task)
 
     def connected(self) -> list[bytes]:
