@@ -95,6 +95,18 @@ class Host:
     def device_for(self, address):
         return self.ip(f"route get {address}")[0]["dev"]
 
+    def routing(self):
+        """Rules and routes, without what changes by itself."""
+        script = "ip rule; ip -6 rule; ip route show table all | grep -v 'fe80\\|ff00' | sort"
+        return self.run(script).replace(" linkdown", "")
+
+    def count(self, *matches):
+        """A function that tells how many packets have arrived since, that one of these nft rules matches."""
+        rules = "".join(f"{match} counter name seen; " for match in matches)
+        chain = f"chain in {{ type filter hook prerouting priority raw; {rules}}}"
+        self.run(f"nft 'table inet count {{ counter seen {{}}; {chain}; }}'")
+        return lambda: int(self.run("nft list counter inet count seen").split("packets")[1].split()[0])
+
     def reaches(self, address, options=""):
         return self.run(f"ping -c1 -W1 {options} {address}", check=False)
 
@@ -120,11 +132,16 @@ class Host:
         (self.folder / "state").mkdir(exist_ok=True)
         MapStore(self.folder / "state").save(Edition(signed.statement, signed.body, netmap))
 
-    def launch(self, prefix=(), environment=None):
+    def launch(self, prefix=(), environment=None, **options):
         daemon = [sys.executable, "-c", FROM_TREE, self.tree] if self.tree else DAEMON
         with (self.folder / "log").open("a") as log:
             argv = [*self.enter, *prefix, *daemon, "--config", self.folder / "config.yaml"]
-            self.daemon = self.site.spawn(argv, stderr=log, env=ENVIRONMENT | (environment or {}))
+            self.daemon = self.site.spawn(argv, stderr=log, env=ENVIRONMENT | (environment or {}), **options)
+
+    def command(self, *flags):
+        """Run the checkout's `fcprouterd` to its end."""
+        argv = [*self.enter, *DAEMON, "--config", self.folder / "config.yaml", *flags]
+        return subprocess.run(argv, capture_output=True, text=True, timeout=120, env=ENVIRONMENT)
 
     def wait(self):
         def answers():

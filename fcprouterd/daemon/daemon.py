@@ -81,7 +81,7 @@ class Daemon(Listener):
             config.listen,
             reopen_tun=self._reopen_tun,
             is_up=self._is_up,
-            on_sources=self._reconnect,
+            on_sources=self._on_sources,
             on_carrier=self._on_carrier,
             on_exit=self._on_exit,
         )
@@ -306,6 +306,10 @@ class Daemon(Listener):
     def _reconnect(self) -> None:
         if not self._closed:
             self.datapath.connect(self.endpoints.resolved(), self.host.carrier.source_to)
+
+    def _on_sources(self) -> None:
+        self._reconnect()
+        self.flooding.sources_changed()
 
     def host_changed(self) -> None:
         self._once(self._reconnect)  # a wire's address may have appeared

@@ -121,6 +121,10 @@ class Flooding:
         self._driver.run(lambda now: self._node.configure(trusted, now))
         self._follow()
 
+    def sources_changed(self) -> None:
+        for dialler in self._driver.diallers.values() if self._driver else ():
+            dialler.hurry()
+
     def neighbour_up(self, name: str) -> None:
         for dialler in self._driver.diallers.values() if self._driver else ():
             if dialler.target.name == name:

@@ -24,12 +24,6 @@ def site():
         yield site
 
 
-def kernel_state(host):
-    """Without what changes by itself."""
-    script = "ip rule; ip -6 rule; ip route show table all | grep -v 'fe80\\|ff00' | sort"
-    return host.run(script).replace(" linkdown", "")
-
-
 def settings(host):
     return host.run("cd /proc/sys/net; grep -rs . ipv4/conf ipv6/conf ipv4/ip_forward | grep -v fcp0 | sort")
 
@@ -105,7 +99,7 @@ def test_a_packet_that_left_the_network_never_enters_it_again(site):
 def test_what_others_delete_is_put_back(site):
     a, _ = site.behind_gateway("a", "b")
     site.boot(PAIR, ["ab"], mtu=1300)
-    good = kernel_state(a)
+    good = a.routing()
     for damage in (
         "ip route flush table 4747; ip -6 route flush table 4747",
         "ip route replace 10.0.0.2 via 198.18.1.1 table 4747",
@@ -116,7 +110,7 @@ def test_what_others_delete_is_put_back(site):
         "ip link del fcp0",
     ):
         a.run(damage)
-        until(lambda: sorted(kernel_state(a).split("\n")) == sorted(good.split("\n")), f"repair of {damage}")
+        until(lambda: sorted(a.routing().split("\n")) == sorted(good.split("\n")), f"repair of {damage}")
         until(lambda: talk(a), f"traffic after {damage}")
         assert a.ip("link show fcp0")[0]["mtu"] == 1300
     assert "put back" in a.findings("routes")
@@ -167,13 +161,13 @@ def test_a_netlink_overflow_is_recovered_from(site):
 def test_a_suspend_changes_nothing(site):
     a, b = site.behind_gateway("a", "b")
     site.boot(PAIR, ["ab"], {"rekey_after": "200ms"})
-    before = kernel_state(a), a.request("status")["map"]
+    before = a.routing(), a.request("status")["map"]
     a.daemon.send_signal(signal.SIGSTOP)
     asleep = time.monotonic()
     until(lambda: b.links()["a"]["state"] == "down" and time.monotonic() > asleep + 1)
     a.daemon.send_signal(signal.SIGCONT)
     until(lambda: a.is_ready() and b.is_ready() and talk(a))
-    assert (kernel_state(a), a.request("status")["map"]) == before
+    assert (a.routing(), a.request("status")["map"]) == before
     assert "stood still" in a.findings("loop_lag")
 
 
@@ -213,20 +207,20 @@ def test_a_jump_of_the_wall_clock_changes_nothing(site):
 def test_a_start_after_a_crash_cleans_up_and_a_stop_leaves_nothing(site):
     a, _ = site.behind_gateway("a", "b")
     a.run("ip rule add priority 32001 to 192.0.2.9 lookup 4747; ip route add blackhole 192.0.2.9 table 4747")
-    clean = kernel_state(a)
+    clean = a.routing()
     site.boot({"a": {"prefixes": ["10.1.0.0/24"]}, "b": {}}, ["ab"])
     a.stop(signal.SIGKILL)
-    assert "10.1.0.0/24" in kernel_state(a)
+    assert "10.1.0.0/24" in a.routing()
 
     a.store(site.draw(PAIR, ["ab"]))
     a.configure(routing={"priority": 31000})
     a.start()
     until(lambda: a.is_ready() and talk(a))
-    assert "10.1.0.0/24" not in kernel_state(a)
-    assert "32003" not in kernel_state(a)
+    assert "10.1.0.0/24" not in a.routing()
+    assert "32003" not in a.routing()
     assert any("did not stop cleanly" in finding["message"] for finding in a.request("doctor"))
     assert a.stop() == 0
-    assert kernel_state(a) == clean
+    assert a.routing() == clean
     assert not (a.folder / "sock").exists()
 
 

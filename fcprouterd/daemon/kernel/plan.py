@@ -117,6 +117,9 @@ def plan_routes(
             | dict.fromkeys(excluded, THROW)
             for table in (routes, last)
         )
+    # An IPv6 hole upsets a firewall's reverse path check, so none is made where there is nothing to cut.
+    is_covered = prefixes.inside({p for p, t in routes.items() if t != THROW and prefixes.is_ipv6(p)})
+    routes = {p: t for p, t in routes.items() if t != THROW or not prefixes.is_ipv6(p) or is_covered(p)}
     return routes, _unless_all_holes(local), _unless_all_holes(last)
 
 

@@ -19,6 +19,10 @@ def family_of(prefix: Prefix) -> int:
     return socket.AF_INET if len(prefix) == 5 else socket.AF_INET6
 
 
+def is_ipv6(prefix: Prefix) -> bool:
+    return len(prefix) > 5
+
+
 def parse(text: str) -> Prefix:
     """A prefix with no host bits, or a bare address."""
     address, _, length = text.partition("/")

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import socket
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from fcprouterd.daemon.kernel import interfaces, prefixes, routes, ruleplan
 from fcprouterd.daemon.kernel.layout import PRIORITIES, Layout
 from fcprouterd.daemon.kernel.netlink import Netlink
-from fcprouterd.daemon.kernel.plan import MapPlan, Surroundings, keep_local, plan_routes
+from fcprouterd.daemon.kernel.plan import MapPlan, Routes, Surroundings, keep_local, plan_routes
 from fcprouterd.daemon.kernel.prefixes import Prefix
 from fcprouterd.daemon.kernel.routes import GUARD, THROW, Target
 from fcprouterd.daemon.kernel.ruleplan import Underlay
@@ -19,6 +19,7 @@ from fcprouterd.daemon.kernel.table import RouteTable
 from fcprouterd.netmap.errors import FcpError
 from fcprouterd.service.logs import Log
 
+MOST_RULES = 128  # of one kind, since the kernel tries them one by one
 RESOLVER_FILES = (Path("/etc/resolv.conf"), Path("/run/systemd/resolve/resolv.conf"))
 
 log = Log("kernel")
@@ -49,6 +50,8 @@ class Routing:
         self._rules: set[Rule] = set()
         self._planned: object = None  # what the tables were last made from
         self._around = Surroundings()
+        self._holes6: list[Prefix] = []
+        self._routed6: list[Prefix] = []
         self._families = [socket.AF_INET] + [socket.AF_INET6] * _has_ipv6()
 
     def claim(self) -> None:
@@ -109,6 +112,7 @@ class Routing:
                 {p: t for p, t in wanted.items() if prefixes.family_of(p) in self._families}
                 for wanted in planned
             )
+            self._list_holes6(for_table, for_last)
             # The last table guards the holes in the first, so it gains before that and loses after it.
             last.make(for_last, live, prune=False)
             self.make_rules(wishes)
@@ -168,8 +172,29 @@ class Routing:
                 family = prefixes.family_of_text(near)
                 reverse.update((near, far) for far, _ in dialled if prefixes.family_of_text(far) == family)
         covered = {prefixes.family_of(p) for found in dialled.values() for p in found if p[-1]}
-        underlay = Underlay(wishes.local_ports, dialled, (), self._around.uplinks, reverse, covered)
-        return replace(underlay, resolvers=_resolvers()) if wishes.uses_names else underlay
+        resolvers = _resolvers() if wishes.uses_names else ()
+        return Underlay(
+            wishes.local_ports,
+            dialled,
+            resolvers,
+            self._around.uplinks,
+            reverse,
+            covered,
+            self._holes6,
+            self._routed6,
+        )
+
+    def _list_holes6(self, table: Routes, last: Routes) -> None:
+        holes = {p for p, target in table.items() if target == THROW and prefixes.is_ipv6(p)}
+        # A rule cannot stand for a hole that has a route of the map inside it.
+        lengths = {hole[-1] for hole in holes}
+        holes -= {
+            prefixes.shorten(p, n) for n in lengths for p, t in table.items() if n < p[-1] and t != THROW
+        }
+        routed = filter(prefixes.is_ipv6, self._around.routed.union(p for p, t in last.items() if t == THROW))
+        self._holes6, self._routed6 = (
+            sorted(found, key=lambda p: (p[-1], p))[:MOST_RULES] for found in (holes, routed)
+        )
 
     def _repaired(self, what: str, count: int) -> None:
         if count:

@@ -16,7 +16,9 @@ If the last table has a default route or a guard, these stand after the host's r
 
 The mark alone would not do, since reverse path checks look up the way back for *arriving* packets, which
 have no mark. The kernel's check sees their ports. A firewall's sees only addresses, so a lookup from an
-underlay address that has no ports and is not ICMP also misses the map.
+underlay address that has no ports and is not ICMP also misses the map. For IPv6, Linux 6.18's firewall lookup
+also takes a hole for a refusal, and ignores suppress_prefixlength. So there the holes and the host's routes
+get rules of their own.
 """
 
 from __future__ import annotations
@@ -27,6 +29,7 @@ from dataclasses import dataclass
 
 from fcprouterd.daemon.kernel import prefixes
 from fcprouterd.daemon.kernel.layout import DEFAULT_PRIORITY, MAIN_PRIORITY, PRIORITIES, Layout
+from fcprouterd.daemon.kernel.prefixes import Prefix
 from fcprouterd.daemon.kernel.routes import MAIN
 from fcprouterd.daemon.kernel.rules import GOTO, LOOKUP, NOP, WHOLE_MARK, Rule
 
@@ -45,21 +48,26 @@ class Underlay:
     uplinks: Collection[tuple[int, str]] = ()  # family and name of each interface with a default route
     reverse: Collection[tuple[str, str | None]] = ()  # an address of this host, and perhaps a neighbour's
     covered: Collection[int] = ()  # the families in which a prefix other than a default holds a neighbour
+    holes6: Collection[Prefix] = ()  # in the map's prefixes
+    routed6: Collection[Prefix] = ()  # in its default
 
 
 def wanted_rules(layout: Layout, family: int, underlay: Underlay, last: bool, default: bool) -> set[Rule]:
     """`last` says that the last table is needed, and `default` that it has a default route."""
     first, end = layout.priority, layout.priority + PRIORITIES - 1
     skip = Rule(family, first, GOTO, end)
-    lookup = Rule(family, first + 3, LOOKUP, layout.table, suppress=0)
+    lookup = Rule(family, first + 3, LOOKUP, layout.table, step=9, suppress=0)
     rules = {
         *_own_traffic(skip, layout.mark, underlay),
         Rule(family, first + 1, LOOKUP, layout.table + 1, iif=layout.tun),
         skip._replace(priority=first + 2, iif=layout.tun),
-        *_look_up(lookup, end, underlay.reverse if family in underlay.covered else ()),
+        *_spare_firewalls(lookup, end, underlay.reverse if family in underlay.covered else ()),
+        lookup,
         # The reverse lookup sees ports only while some rule that is not `iif lo` asks about them.
         Rule(family, end, NOP, protocol=socket.IPPROTO_UDP if family == socket.AF_INET else None),
     }
+    if family == socket.AF_INET6:
+        rules.update(skip._replace(priority=first + 3, iif="lo", to=hole) for hole in underlay.holes6)
     if not last:
         return rules
     # An operator who lowers the priority wants the map's default before the host's rules too.
@@ -67,20 +75,28 @@ def wanted_rules(layout: Layout, family: int, underlay: Underlay, last: bool, de
     if not (default and first < DEFAULT_PRIORITY):
         skip = Rule(family, MAIN_PRIORITY - 1, GOTO, MAIN_PRIORITY)
         rules.add(Rule(family, MAIN_PRIORITY, NOP))  # a goto needs a target, even if `main` was moved
-    lookup = Rule(family, skip.priority, LOOKUP, layout.tag)
-    rules |= {
-        *_own_traffic(skip, layout.mark, underlay),
-        lookup._replace(step=1, operand=MAIN, suppress=0),
-        lookup._replace(step=2, iif=layout.tun, suppress=0),
-        skip._replace(step=3, iif=layout.tun),
-        *_look_up(lookup, skip.operand, underlay.reverse if default else ()),
-    }
+    return rules.union(_own_traffic(skip, layout.mark, underlay), _last(skip, layout, underlay, default))
+
+
+def _last(skip: Rule, layout: Layout, underlay: Underlay, default: bool) -> Iterator[Rule]:
+    family = skip.family
+    lookup = Rule(family, skip.priority, LOOKUP, layout.tag, step=9)
+    main = lookup._replace(step=1, operand=MAIN, suppress=0)
+    if default and family == socket.AF_INET6:
+        yield from _with_ports(main)
+        yield from (main._replace(iif="lo", to=prefix) for prefix in underlay.routed6)
+        yield lookup._replace(step=5, iif="lo")
+        main = main._replace(step=6)
     if default:
-        own = skip._replace(step=4, iif="lo")
-        rules.update(own._replace(oif=name) for of, name in underlay.uplinks if of == family)
-        resolvers = [a for a in underlay.resolvers if prefixes.family_of_text(a) == family]
-        rules.update(own._replace(to=address, ports=(DNS_PORT, DNS_PORT)) for address in resolvers)
-    return rules
+        own = skip._replace(step=2, iif="lo")
+        yield from (own._replace(oif=name) for of, name in underlay.uplinks if of == family)
+        for resolver in _of(family, underlay.resolvers):
+            yield own._replace(to=resolver, ports=(DNS_PORT, DNS_PORT))
+        yield from _spare_firewalls(lookup, skip.operand, underlay.reverse)
+    yield main
+    yield lookup._replace(step=7, iif=layout.tun, suppress=0)
+    yield skip._replace(step=8, iif=layout.tun)
+    yield lookup
 
 
 def planned_stop(layout: Layout) -> Rule:
@@ -100,7 +116,7 @@ def detours(layout: Layout, foreign: Iterable[Rule]) -> set[Rule]:
     for family, priority in traps:
         if (family, priority - 1) not in traps:
             after = next(n for n in range(priority, MAIN_PRIORITY + 1) if (family, n) not in traps)
-            rules.add(Rule(family, priority - 1, GOTO, after, step=9, mark=layout.mark))
+            rules.add(Rule(family, priority - 1, GOTO, after, step=10, mark=layout.mark))
             rules.add(Rule(family, after, NOP))
     return rules
 
@@ -112,21 +128,25 @@ def _own_traffic(skip: Rule, mark: int, underlay: Underlay) -> Iterator[Rule]:
         for protocol in (socket.IPPROTO_UDP, socket.IPPROTO_TCP):
             yield own._replace(protocol=protocol, source_ports=(port, port))
     for address, port in underlay.dialled:
-        if prefixes.family_of_text(address) == skip.family:
-            yield own._replace(to=address, protocol=socket.IPPROTO_TCP, ports=(port, port))
+        for to in _of(skip.family, [address]):
+            yield own._replace(to=to, protocol=socket.IPPROTO_TCP, ports=(port, port))
 
 
-def _look_up(lookup: Rule, end: int, reverse: Collection[tuple[str, str | None]]) -> Iterator[Rule]:
-    family = lookup.family
-    if pairs := [pair for pair in reverse if prefixes.family_of_text(pair[0]) == family]:
-        real = lookup._replace(step=5, iif="lo")
-        yield real._replace(ports=ANY_PORT)
-        yield real._replace(source_ports=ANY_PORT)
-        yield real._replace(
-            protocol=socket.IPPROTO_ICMP if family == socket.AF_INET else socket.IPPROTO_ICMPV6
-        )
-        for near, far in pairs:
-            yield Rule(
-                family, lookup.priority, GOTO, end, step=6 if far else 7, iif="lo", source=near, to=far
-            )
-    yield lookup._replace(step=8)
+def _spare_firewalls(lookup: Rule, end: int, reverse: Collection[tuple[str, str | None]]) -> Iterator[Rule]:
+    skip = Rule(lookup.family, lookup.priority, GOTO, end, step=4, iif="lo")
+    for near, far in reverse:
+        for source in _of(lookup.family, [near]):
+            yield from _with_ports(lookup._replace(step=3))
+            yield skip._replace(source=source, to=prefixes.parse(far) if far else None)
+
+
+def _with_ports(rule: Rule) -> Iterator[Rule]:
+    """For the host's real packets. An ICMP type counts as a port, and only IPv4 has a type 0."""
+    yield rule._replace(iif="lo", ports=ANY_PORT)
+    yield rule._replace(iif="lo", source_ports=ANY_PORT)
+    if rule.family == socket.AF_INET:
+        yield rule._replace(iif="lo", protocol=socket.IPPROTO_ICMP)
+
+
+def _of(family: int, addresses: Iterable[str]) -> list[Prefix]:
+    return [prefixes.parse(address) for address in addresses if prefixes.family_of_text(address) == family]

@@ -8,11 +8,9 @@ it ignores, a group which does not exist. The signature also holds the rule's st
 from __future__ import annotations
 
 import errno
-import socket
 import struct
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import NamedTuple, TypeVar
 
 from fcprouterd.daemon.kernel import netlink as nl
@@ -20,6 +18,7 @@ from fcprouterd.daemon.kernel import prefixes
 from fcprouterd.daemon.kernel.layout import MAIN_PRIORITY, PRIORITIES, Layout, signer
 from fcprouterd.daemon.kernel.messages import fibmsg
 from fcprouterd.daemon.kernel.netlink import Netlink
+from fcprouterd.daemon.kernel.prefixes import Prefix
 
 LOOKUP, GOTO, NOP = 1, 2, 3
 WHOLE_MARK = _UNSET = 0xFFFFFFFF
@@ -27,7 +26,7 @@ FRA_DST, FRA_SRC, FRA_IIFNAME, FRA_GOTO, FRA_PRIORITY, FRA_FWMARK = 1, 2, 3, 4, 
 FRA_SUPPRESS_IFGROUP, FRA_SUPPRESS_PREFIXLEN, FRA_TABLE, FRA_FWMASK, FRA_OIFNAME = 13, 14, 15, 16, 17
 FRA_PROTOCOL, FRA_IP_PROTO, FRA_SPORT_RANGE, FRA_DPORT_RANGE = 21, 22, 23, 24
 _INVERT = 0x2
-_FIXED, _PORTS = struct.Struct("=16xB6xBI"), struct.Struct("=HH")  # the first with netlink's own header
+_FIXED, _PORTS = struct.Struct("=16xBBB4xBI"), struct.Struct("=HH")  # the first with netlink's own header
 
 T = TypeVar("T")
 Ports = tuple[int, int]
@@ -44,8 +43,8 @@ class Rule(NamedTuple):
     mark: int | None = None
     mask: int = WHOLE_MARK
     inverted: bool = False
-    source: str | None = None
-    to: str | None = None
+    source: Prefix | None = None
+    to: Prefix | None = None
     protocol: int | None = None
     source_ports: Ports | None = None
     ports: Ports | None = None
@@ -116,13 +115,14 @@ class Installed:
             self._netlink.change(_encode(rule, nl.DELRULE, 0, layout), tolerate=(errno.ENOENT,))
 
 
-def _order(rule: Rule) -> tuple[bool, int, int]:
-    return rule.action != NOP, rule.priority, rule.step
+def _order(rule: Rule) -> tuple[bool, int, int, int]:
+    """Deleted backwards, a rule that fits many others of its step goes after them."""
+    return rule.action != NOP, rule.priority, rule.step, -rule.count(None)
 
 
 def _decode(data: bytes) -> tuple[Rule, int | None, int | None]:
     """With its protocol, and the base priority of the daemon that signed it."""
-    family, action, flags = _FIXED.unpack_from(data)
+    family, to_length, source_length, action, flags = _FIXED.unpack_from(data)
     found = nl.attributes(data, _FIXED.size)
 
     def read(name: int, convert: Callable[[bytes], T]) -> T | None:
@@ -131,7 +131,6 @@ def _decode(data: bytes) -> tuple[Rule, int | None, int | None]:
     protocol, suppress = read(FRA_PROTOCOL, nl.number), read(FRA_SUPPRESS_PREFIXLEN, nl.number)
     signed = signer(read(FRA_SUPPRESS_IFGROUP, nl.number) or 0) if protocol == nl.KERNEL else None
     base, step = signed or (None, 0)
-    address = partial(socket.inet_ntop, family)
     rule = Rule(
         family,
         read(FRA_PRIORITY, nl.number) or 0,
@@ -143,8 +142,8 @@ def _decode(data: bytes) -> tuple[Rule, int | None, int | None]:
         read(FRA_FWMARK, nl.number),
         read(FRA_FWMASK, nl.number) or WHOLE_MARK,
         bool(flags & _INVERT),
-        read(FRA_SRC, address),
-        read(FRA_DST, address),
+        read(FRA_SRC, lambda address: address + bytes([source_length])),
+        read(FRA_DST, lambda address: address + bytes([to_length])),
         read(FRA_IP_PROTO, nl.number),
         read(FRA_SPORT_RANGE, _PORTS.unpack),
         read(FRA_DPORT_RANGE, _PORTS.unpack),
@@ -160,8 +159,8 @@ def _encode(rule: Rule, kind: int, flags: int, layout: Layout | None) -> bytes:
         flags,
         family=rule.family,
         action=rule.action,
-        src_len=prefixes.parse(rule.source)[-1] if rule.source else 0,
-        dst_len=prefixes.parse(rule.to)[-1] if rule.to else 0,
+        src_len=rule.source[-1] if rule.source else 0,
+        dst_len=rule.to[-1] if rule.to else 0,
         FRA_PROTOCOL=nl.KERNEL if layout else nl.PROTOCOL,
         FRA_SUPPRESS_IFGROUP=layout and layout.tag + rule.step,
         FRA_PRIORITY=rule.priority,
@@ -170,8 +169,8 @@ def _encode(rule: Rule, kind: int, flags: int, layout: Layout | None) -> bytes:
         FRA_IIFNAME=rule.iif,
         FRA_OIFNAME=rule.oif,
         FRA_FWMARK=rule.mark,
-        FRA_SRC=rule.source,
-        FRA_DST=rule.to,
+        FRA_SRC=rule.source and prefixes.address_of(rule.source),
+        FRA_DST=rule.to and prefixes.address_of(rule.to),
         FRA_IP_PROTO=rule.protocol,
         FRA_SPORT_RANGE=rule.source_ports and "{}:{}".format(*rule.source_ports),
         FRA_DPORT_RANGE=rule.ports and "{}:{}".format(*rule.ports),

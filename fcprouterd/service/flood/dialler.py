@@ -41,6 +41,7 @@ class Dialler:
         source_to: Callable[[str], str | None],
     ) -> None:
         self._source_to = source_to
+        self._ends = "", ""  # the addresses of the stream
         self.target = target
         self.connection: Connection | None = None
         self.problem: str | None = None
@@ -58,7 +59,8 @@ class Dialler:
 
     def hurry(self) -> None:
         """The peer has just shown signs of life, so do not sit out a back-off, ours or TCP's."""
-        if self.connection and self.connection.retransmitting():
+        wanted = self._source_to(self._ends[1])
+        if self.connection and (self.connection.retransmitting() or wanted not in (None, self._ends[0])):
             self.connection.close()
         if self.connection is None or self.connection.ended.is_set():
             self._hurried.set()
@@ -125,4 +127,5 @@ class Dialler:
         except BaseException:
             sock.close()
             raise
+        self._ends = sock.getsockname()[0], str(address[0])
         await loop.create_connection(lambda: connection, sock=sock)
