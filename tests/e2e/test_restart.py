@@ -192,7 +192,7 @@ def test_a_restart_of_an_ingress_or_egress_loses_and_repeats_nothing(site):
 
     with out.flowing(), back.flowing():
         # The pause is longer than a neighbour waits for a router that has merely fallen silent.
-        for restart in (in_place, lambda: store.restart(pause=2)):
+        for restart in (in_place, lambda: store.restart(pause=1.5)):
             restart()
             for traffic, sink in ((out, site["server"]), (back, a)):
                 traffic.wait_for(sink)
