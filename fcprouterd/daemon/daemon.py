@@ -150,7 +150,7 @@ class Daemon(Listener):
         try:
             config = await in_thread(read_config, self.config.path)
             self._check_keys(config)
-            handover.own_command()
+            handover.own_command(config.path)
         except FcpError as error:
             log.error("restart_refused", error=str(error))
             raise FcpError(f"{error} (the router runs on as it was)") from None

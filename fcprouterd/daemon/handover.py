@@ -10,6 +10,7 @@ import fcntl
 import os
 import sys
 from collections.abc import Mapping
+from pathlib import Path
 from typing import NoReturn
 
 from fcprouterd.netmap.errors import FcpError
@@ -40,13 +41,13 @@ def store(descriptors: Mapping[str, int]) -> None:
         notify.notify("FDSTORE=1", f"FDNAME={name}", "FDPOLL=0", descriptors=[fd])
 
 
-def own_command() -> list[str]:
+def own_command(config: Path) -> list[str]:
     """By the script's name if there is one, since after an upgrade that may lead to another Python."""
-    is_script = sys.orig_argv[1:] == sys.argv and os.access(sys.argv[0], os.X_OK)
-    command = sys.argv if is_script else [sys.executable, *sys.orig_argv[1:]]
+    is_script = Path(sys.argv[0]).name == "fcprouterd"
+    command = sys.argv[:1] if is_script else [sys.executable, "-m", "fcprouterd.daemon"]
     if not os.access(command[0], os.X_OK):
         raise FcpError(f"{command[0]} is gone, so it cannot be run again; install it, or stop and start")
-    return command
+    return [*command, "--config", str(config)]
 
 
 def run_again(command: list[str], descriptors: Mapping[str, int]) -> NoReturn:

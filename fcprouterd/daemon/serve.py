@@ -67,4 +67,4 @@ async def _serve(config: Config, signals: Signals) -> None:
     if ending == Ending.RUN_AGAIN:
         if daemon.ending != ending:  # asked for meanwhile, so the next run must see to it
             signal.raise_signal(signal.SIGTERM if daemon.ending == Ending.STOP else signal.SIGUSR2)
-        handover.run_again(handover.own_command(), kept)
+        handover.run_again(handover.own_command(config.path), kept)

@@ -21,7 +21,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from fcprouterd.netmap.errors import FcpError
-from fcprouterd.service import abi
 from fcprouterd.service.envelope import (
     Arguments,
     RequestError,
@@ -37,6 +36,7 @@ MAX_LINE = 64 << 10
 MAX_CLIENTS = 32  # of each role, so that readers cannot lock an administrator out
 IDLE_SECONDS = 60.0
 MAX_PATH = 107  # sockaddr_un
+SO_PEERGROUPS = 59
 
 log = Log("control")
 
@@ -241,7 +241,5 @@ def _credentials(connection: socket.socket) -> tuple[int, set[int]]:
     _, uid, gid = struct.unpack("iII", connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
     groups = {gid}
     with contextlib.suppress(OSError):  # more than 256 groups: only the primary one counts
-        groups.update(
-            memoryview(connection.getsockopt(socket.SOL_SOCKET, abi.HERE.so_peergroups, 1024)).cast("I")
-        )
+        groups.update(memoryview(connection.getsockopt(socket.SOL_SOCKET, SO_PEERGROUPS, 1024)).cast("I"))
     return uid, groups

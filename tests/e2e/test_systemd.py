@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
@@ -21,7 +22,6 @@ pytestmark = [
     pytest.mark.root,
     pytest.mark.needs("ip", "iproute2"),
     pytest.mark.needs("ping", "iputils-ping"),
-    pytest.mark.needs("kill", "procps"),
     pytest.mark.needs("systemd-analyze", "systemd"),
 ]
 
@@ -64,8 +64,11 @@ class Service:
 
     def reload(self):
         """Whether `systemctl reload` would report success."""
-        script = "; ".join(self.unit["ExecReload"]).replace("$MAINPID", str(self.process.pid))
-        return self.host.run(script, check=False)
+        script = "; ".join(self.unit["ExecReload"])
+        with ThreadPoolExecutor(1) as thread:
+            done = thread.submit(self.host.run, script, check=False)
+            until(lambda: self.hears("", 0) or done.done())  # the socket holds only ten messages
+            return done.result()
 
 
 @pytest.fixture(scope="module")

@@ -14,7 +14,6 @@ from fcprouterd.daemon.kernel import netlink as nl
 from fcprouterd.daemon.kernel.interfaces import Interface, interfaces, parse_interface
 from fcprouterd.daemon.kernel.netlink import Netlink
 from fcprouterd.daemon.kernel.routes import Route, parse_route
-from fcprouterd.service import abi
 from fcprouterd.service.logs import Log
 from fcprouterd.service.threads import in_thread
 
@@ -22,7 +21,7 @@ from fcprouterd.service.threads import in_thread
 GROUPS = (1, 5, 7, 8, 24, 9, 11, 19, 25)
 RECEIVE_BUFFER = 1 << 20
 READS_PER_TURN = 64
-SO_ATTACH_FILTER = 26
+SO_ATTACH_FILTER, SO_RCVBUFFORCE = 26, 33
 
 log = Log("kernel")
 
@@ -55,7 +54,7 @@ class Monitor:
         self._socket.setblocking(False)
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER)
         with contextlib.suppress(PermissionError):
-            self._socket.setsockopt(socket.SOL_SOCKET, abi.HERE.so_rcvbufforce, RECEIVE_BUFFER)
+            self._socket.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, RECEIVE_BUFFER)
         _ignore(self._socket, ignore_port)
         self._socket.bind((0, sum(1 << (group - 1) for group in GROUPS)))
 

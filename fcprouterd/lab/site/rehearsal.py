@@ -45,7 +45,7 @@ def rehearse(config_file: Path, map_file: Path) -> None:
 
 async def _live(config: Config) -> None:
     async with contextlib.AsyncExitStack() as stack:
-        daemon = Daemon(config, stack)
+        daemon = Daemon(config, stack, {})
         add_requests(daemon.control, daemon)
         await daemon.open()
         await daemon.start()

@@ -28,6 +28,7 @@ from fcprouterd.lab.traffic.nodes import Nodes
 from fcprouterd.lab.traffic.pump import ARRIVED, DUPLICATED, HEADER, LINGER, SENT, Ledger
 from fcprouterd.lab.traffic.tally import StreamResult, tally
 from fcprouterd.netmap.errors import FcpError, quote
+from fcprouterd.service.abi import HERE
 
 MAX_RATE = 50_000
 MAX_PACKETS = 20_000_000
@@ -35,7 +36,7 @@ MIN_SIZE, MAX_SIZE = HEADER.size, 65_000
 
 _BUFFER = 32 << 20
 # The socket module does not name these.
-_SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_MEMINFO = 32, 33, 55
+_SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_MEMINFO = HERE.so_sndbufforce, 33, 55
 _MEMINFO = struct.Struct("@9I")  # the last is the count of drops
 
 
