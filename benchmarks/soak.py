@@ -9,6 +9,7 @@ Exits with 1 unless all of these hold:
   no excuse to be lost.
 * Three routers and one coordinator are never restarted. Between two quiet moments, a third of the way in
   and at the end, none gains a descriptor or more than 2 MB. The others are held to the largest of the three.
+  TCP connections are counted for the network as a whole.
 * Every kind of event took place.
 
 --no-hold turns holding off, and must fail: it shows that the check can. --quick takes 40 s.
@@ -22,6 +23,7 @@ import re
 import sys
 import time
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from random import Random
 
@@ -115,7 +117,9 @@ class Soak:
         for _ in range(8):
             time.sleep(0.5)
             samples.append({name: usage(pid) for name, pid in programs.items()})
-        return {name: {key: min(s[name][key] for s in samples) for key in ("mb", "fds")} for name in programs}
+        return {
+            name: {key: min(s[name][key] for s in samples) for key in samples[0][name]} for name in programs
+        }
 
     def flooding(self):
         """Whether every connection for maps is back after its back-off. Each is a descriptor."""
@@ -131,14 +135,28 @@ class Soak:
 def usage(pid):
     """Anonymous memory, since pages of files come and go with the machine's other work."""
     kilobytes = int(re.search(r"RssAnon:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1])
-    return {"mb": kilobytes * 1024 / 1e6, "fds": len(os.listdir(f"/proc/{pid}/fd"))}
+    return {"mb": kilobytes * 1024 / 1e6} | descriptors(pid)
+
+
+def descriptors(pid):
+    """Live TCP connections are counted apart, since a coordinator's move from one router to another."""
+    tables = (Path(f"/proc/{pid}/net/{name}").read_text().splitlines()[1:] for name in ("tcp", "tcp6"))
+    rows = [line.split() for table in tables for line in table]
+    live, held = {f"socket:[{row[9]}]" for row in rows if row[3] == "01"}, []
+    for path in Path(f"/proc/{pid}/fd").iterdir():
+        with suppress(FileNotFoundError):
+            held.append(os.readlink(path))
+    connections = sum(name in live for name in held)
+    return {"fds": len(held) - connections, "connections": connections}
 
 
 def growth(early, late):
     """Of each process. One that may have been restarted is compared with the largest of its kind."""
     largest = {key: max(early[name][key] for name in early if name[0] != "@") for key in ("mb", "fds")}
     bases = {name: early[name] if name in STEADY or name[0] == "@" else largest for name in late}
-    return {name: {key: round(late[name][key] - bases[name][key], 2) for key in largest} for name in late}
+    connections = sum(late[name]["connections"] - early[name]["connections"] for name in late)
+    each = {name: {key: round(late[name][key] - bases[name][key], 2) for key in largest} for name in late}
+    return each | {"all connections": {"mb": 0, "fds": connections}}
 
 
 def verdicts(soak, results, began):

@@ -41,7 +41,7 @@ def seeds():
         wire.Packet(_NAME, 1, 2, frozen["trace"], wire.TRACE, portable=tags, scout=True),
     ]
     # The traffic goes toward the neighbour, which may do as it likes with what it carries.
-    own, outcomes = (TUN, udp_frame("10.0.0.2", "10.0.0.1", b"x")), range(scouts.SEARCHING + 1)
+    own, outcomes = (TUN, udp_frame("10.0.0.2", "10.0.0.1", b"x")), range(scouts.RETRIED + 1)
     notices = [(NOTICE, index.node_tags[1] + bytes(8)), own, (WAIT, b"\0")]
     encoded = [wire.encode_header(packet) + packet.payload for packet in packets]
     labelled = [wire.encode_header(packets[2], 1, define) + frame for define in (True, False)]

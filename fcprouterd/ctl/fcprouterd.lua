@@ -13,7 +13,7 @@ local KINDS = { "IP", "trace", "trace reply", "probe", "probe reply", "notice", 
 local IP, TRACE, TRACE_REPLY, PROBE, PROBE_REPLY, NOTICE, ANSWER = 1, 2, 3, 4, 5, 6, 7
 local ROUTE, ENDS, POLICY, SPARES, SCOUT, WAYPOINTS = 0x81, 0x82, 0x83, 0x04, 0x05, 0x06
 local WAITED, MORE_FAILURES = 0x07, 0x88
-local OUTCOMES = { [0] = "through", "guessed", "reached", "waiting", "no path", "unknown", "searching" }
+local OUTCOMES = { [0] = "through", "guessed", "reached", "waiting", "no path", "unknown", "searching", "retried" }
 local ROUTER_NAME, NEIGHBOUR_NAME, NODE_NAME, LINK_NAME, POLICY_NAME = 1, 2, 3, 4, 5
 local INITIATION, RESPONSE, TRANSPORT = 0x11, 0x12, 0x13
 local DATAGRAMS = { [INITIATION] = "initiation", [RESPONSE] = "response", [TRANSPORT] = "transport" }

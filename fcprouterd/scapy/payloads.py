@@ -24,7 +24,7 @@ from scapy.packet import Packet, Raw
 _VNET = 10
 _MAC = 16
 _TAG = 8
-_OUTCOMES = ("through", "guessed", "reached", "waiting", "no_path", "unknown", "searching")
+_OUTCOMES = ("through", "guessed", "reached", "waiting", "no_path", "unknown", "searching", "retried")
 
 
 class FCPFrame(Packet):

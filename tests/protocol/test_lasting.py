@@ -141,6 +141,36 @@ def test_a_planned_route_goes_round_a_failure_and_comes_back(fields):
     stream.finish(0.1).assert_whole()
 
 
+def test_a_stall_that_a_scout_took_for_a_failure_is_soon_forgotten():
+    net = running(map_of([*KITE, ("a", "y", 2), ("y", "z", 2), ("z", "d", 2)]))
+    net.link_down("c", "d")
+    stream = Stream(net, "a", "d", 1.2, 100)
+    net.run(0.5)
+    [held] = net["a"].switch.leases
+    net.run(held.due - net.now - 0.01)
+    net.link_blackhole("x", "d")
+    assert net.run_until(lambda: len(held.suspects) == 2, limit=0.1, step=0.001)
+    net.link_up("x", "d")
+    stream.finish(0.1).assert_whole()
+    assert hops_since(stream, stream.start + 1) == {2}
+
+
+def test_a_stall_on_the_only_way_left_does_not_end_the_lease():
+    """The scout that meets it has to clear its suspects, and arrives with none."""
+    net = running(map_of([*KITE[:3], ("a", "x", 1), ("x", "y", 2), ("y", "d", 1)]))
+    net.link_blackhole("c", "d")
+    stream = Stream(net, "a", "d", 1.2, 100)
+    net.run(0.5)
+    [held] = net["a"].switch.leases
+    net.run(held.due - net.now - 0.03)
+    net.freeze("y")
+    net.run(0.06)
+    net.thaw("y")
+    thawed = net.now
+    stream.finish(0.1).assert_whole()
+    assert hops_since(stream, thawed + 0.02) == {3}
+
+
 def test_a_flow_keeps_its_shortcuts_at_every_router():
     net = running(map_of(KITE))
     net.link_down("c", "d")
@@ -455,8 +485,8 @@ def test_one_scout_at_a_time_searches_a_large_router_and_its_return_shows_at_onc
         net.link_down(name, "z")
     stream, last = Stream(net, "a", "z", 6.5, 5), tap(net, names[-1])
     net.run(5.5)
-    assert sum(packet.scout for packet in last) == 2 and counted(net, "scouts_sent") > 10
-    assert sum(packet.kind == wire.IP for packet in last) <= 7  # the rest waited for the first scout
+    assert sum(packet.scout for packet in last) == 1 and counted(net, "scouts_sent") > 10
+    assert sum(packet.kind == wire.IP for packet in last) <= 5  # the rest waited for the first scout
     for name in names:
         net.link_up(name, "z")
     late = sent_since(stream, net.now)

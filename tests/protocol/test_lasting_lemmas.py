@@ -75,7 +75,7 @@ class Broken:
         source, target = (self.netmap.router_by_name[name] for name in self.ends)
         payloads = [(wire.NOTICE, Notice(target.tag, b"", flow).encode()) for flow in range(64)]
         links = tuple(some(rng, tables.index.link_ids, 0.5))
-        payloads.append((wire.ANSWER, Answer(rng.randrange(7), 0, links).seal(rng.getrandbits(63))))
+        payloads.append((wire.ANSWER, Answer(rng.randrange(8), 0, links).seal(rng.getrandbits(63))))
         for kind, payload in payloads:
             net[liar].switch.launch(wire.Packet(tables.name, tables.id, source.id, payload, kind), net.now)
         net.send(liar)

@@ -8,11 +8,13 @@
 
 * A round starts with a scout that knows nothing, so a repair shows at once. The way round what it met may
   have failures too, so another follows with those as suspects, until one meets nothing new. A round adds
-  suspects as it goes, and takes them away only at its end.
+  suspects as it goes, and takes them away only at its end. One whose scout had to clear its suspects
+  knows too little for that, unless no round has done better for SILENCE.
 * Scouts guess as the traffic does. While they do, a thorough round that does not guess runs now and then.
   If it reaches the router, the lease is *sure*: neither its traffic nor its scouts guess.
-* Only one scout at a time tries a large router's links one by one. While it is out the others are *brief*:
-  they turn back from such a search, and traffic that knows no better waits for it.
+* Scouts are *brief*: they turn back from trying a large router's links one by one. One scout at a time then
+  makes that search, and traffic that knows no way waits for it.
+* A suspect that joins settled ones may be a router's short stall, so the next round comes early.
 * Good news is believed at once. Bad news counts only from a scout that left after the last good news.
 """
 
@@ -26,6 +28,7 @@ from fcprouterd.protocol.forwarding import scouts
 from fcprouterd.protocol.wire.packet import GUESS, Packet
 
 ROUND_EVERY = 0.4
+SECOND_LOOK = 0.05
 SLOW_ROUND_EVERY = 1.0  # while no packet has come since the last
 MAX_DEPTH = 6  # scouts in a round
 SILENCE = 3.0
@@ -69,8 +72,9 @@ class Lease:
         self.held_bytes = 0
         self.out: dict[bytes, Scout] = {}  # by name, oldest first
         self._through_at = self._settled_round = -math.inf
+        self._settled: frozenset[int] = frozenset()  # what the last whole round met
         self._guessing = False
-        self._thorough_at = now
+        self._thorough_at = self._hurry_at = now
 
     @property
     def terms(self) -> tuple[object, ...]:
@@ -117,11 +121,7 @@ class Lease:
 
     def start_round(self, now: float) -> list[Scout]:
         self.asked_at, self.due = now, now + ROUND_EVERY
-        brief = any(
-            now < out.sent_at + SCOUT_LIFE and not out.brief and out.thorough == self.sure
-            for out in self.out.values()
-        )
-        first = Scout(now, self.sure, brief=brief)
+        first = Scout(now, self.sure, brief=True)
         if self._guessing and not (self.sure or self.holding) and now >= self._thorough_at:
             self._thorough_at = now + SCOUT_LIFE
             return [first, Scout(now, True)]
@@ -130,10 +130,7 @@ class Lease:
     def hear(self, scout: Scout, outcome: int, met: tuple[int, ...], now: float) -> Scout | None:
         """The scout kept its policy, or had none. Return the next of its round, if one is needed."""
         if outcome == scouts.SEARCHING:
-            self.heard_at = now
-            self.holding = self.holding or not self.believes
-            self.doomed_before = max(self.doomed_before, scout.sent_at - SCOUT_LIFE)
-            return None
+            return self._search(scout, now)
         if scout.thorough:
             self._thorough_at = now + max(THOROUGH_EVERY, THOROUGH_PAUSE * len(met))
         if outcome in (scouts.WAITING, scouts.NO_PATH):
@@ -147,12 +144,16 @@ class Lease:
         elif scout.round >= self._settled_round:
             self.heard_at = self._through_at = now
             self.holding, self.confirmed, self.waypoints = False, False, None
+            if outcome == scouts.RETRIED and self.suspects and scout.round < self._settled_round + SILENCE:
+                return None
             if more:
                 self.suspects = tuple(sorted([*dict.fromkeys(met + self.suspects)][:MAX_SUSPECTS]))
             elif met:
-                self.suspects, self._settled_round = met, scout.round
+                if self._settled and not self._settled.issuperset(met) and now >= self._hurry_at:
+                    self.due, self._hurry_at = min(self.due, now + SECOND_LOOK), now + 2 * ROUND_EVERY
+                self.suspects, self._settled, self._settled_round = met, frozenset(met), scout.round
                 self.sure = self.sure and outcome == scouts.REACHED
-                self._guessing = outcome != scouts.THROUGH
+                self._guessing = outcome in (scouts.GUESSED, scouts.REACHED)
             else:
                 self.end(now)
         else:
@@ -164,6 +165,14 @@ class Lease:
         if self._is_news(scout):
             self._forget()
             self.heard_at, self.waypoints = now, waypoints
+
+    def _search(self, scout: Scout, now: float) -> Scout | None:
+        self.heard_at, self.holding = now, self.holding or not self.believes
+        self.doomed_before = max(self.doomed_before, scout.sent_at - SCOUT_LIFE)
+        searching = (out for out in self.out.values() if not out.brief and out.thorough == scout.thorough)
+        if any(now < out.sent_at + SCOUT_LIFE for out in searching):
+            return None
+        return Scout(scout.round, scout.thorough, scout.known, scout.depth)
 
     def _blocked(self, scout: Scout, confirmed: bool, now: float) -> None:
         if self._is_news(scout):

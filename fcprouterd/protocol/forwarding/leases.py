@@ -219,7 +219,7 @@ class Leases:
             del lease.out[name], self._scouting[name]
         if lease.over or tables is None:
             return
-        fell_back = lenient and not kept and answer.outcome < scouts.WAITING
+        fell_back = lenient and not kept and answer.outcome in scouts.ARRIVED
         if answer.outcome == scouts.UNKNOWN or (fell_back and answer.waypoints == scouts.NOT_RECORDED):
             lease.end(now + BACK_OFF)
         elif fell_back:
@@ -230,8 +230,7 @@ class Leases:
         if lease.terms != terms:
             lease.route = self._route(lease, lease.suspects)
             self._unsettle(self._places[lease][2], None)
-        if lease.held:
-            self._wake_by(now)
+        self._wake_by(now if lease.held else lease.due)
 
     def _route(self, lease: Lease, suspects: tuple[int, ...]) -> Route:
         planned = lease.model.route

@@ -16,7 +16,7 @@ from fcprouterd.protocol.forwarding.scouts import Answer, Notice
 from fcprouterd.protocol.forwarding.translate import in_ids, in_tags
 from fcprouterd.protocol.maps.held import Maps
 from fcprouterd.protocol.maps.tables import Tables
-from fcprouterd.protocol.wire.packet import ANSWER, GUESS, NO_MORE_WAYPOINTS, NOTICE, Packet
+from fcprouterd.protocol.wire.packet import ANSWER, GUESS, NO_MORE_WAYPOINTS, NOTICE, RETRY, Packet
 
 REPEAT_AFTER = 0.3  # for one flow number
 PAIR_RATE, PAIR_BURST = 4.0, 8.0  # a second, for one neighbour's packets of one ingress, egress and policy
@@ -74,7 +74,9 @@ class Notices:
     def answer(self, scout: Packet, outcome: int, now: float) -> None:
         report = trace.decode(scout.payload)
         names = scout.portable or in_tags(scout, self._maps.by_name[scout.map].index)
-        if outcome == scouts.THROUGH:
+        if outcome == scouts.THROUGH and scout.flags & RETRY:
+            outcome = scouts.RETRIED
+        elif outcome == scouts.THROUGH:
             tables = self._maps.newest_first()[0]
             if (local := in_ids(scout, names, tables.index)) and (dead := seeming_dead(local, tables)):
                 passed = not set(report.path).isdisjoint(map(tables.index.node_name, dead))

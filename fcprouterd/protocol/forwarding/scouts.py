@@ -26,6 +26,8 @@ WAITING = 3  # only silent links are left to try
 NO_PATH = 4
 UNKNOWN = 5
 SEARCHING = 6  # it was to be brief, and has turned back from a long search
+RETRIED = 7  # through, but it cleared its suspects on the way, so it names only some of what it met
+ARRIVED = (THROUGH, GUESSED, REACHED, RETRIED)
 
 # In place of the number of waypoints after which the scout left its policy.
 POLICY_KEPT = 255
@@ -77,7 +79,7 @@ def open_answer(payload: bytes, token: int) -> Answer:
         raise Drop("bad_notice")
     _, outcome, waypoints = _ANSWER.unpack_from(body)
     links = tuple(body[at : at + TAG_SIZE] for at in range(_ANSWER.size, len(body), TAG_SIZE))
-    return Answer(outcome if outcome <= SEARCHING else UNKNOWN, waypoints, links)
+    return Answer(outcome if outcome <= RETRIED else UNKNOWN, waypoints, links)
 
 
 def _mac(token: int, body: bytes) -> bytes:

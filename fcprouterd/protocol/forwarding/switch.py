@@ -258,7 +258,7 @@ class Switch:
             self._tell(packet, policy, came_by, now)  # an ingress's own detour is the best already
 
     def _turns_back(self, packet: Packet, tag: bytes) -> bool:
-        """A scout with NOTICES is to be brief, since another is making the long search."""
+        """A scout with NOTICES is to be brief."""
         brief = packet.scout and packet.kind == wire.TRACE and packet.flags & wire.NOTICES
         if not brief or tag == HERE or packet.portable:
             return False
