@@ -4,7 +4,7 @@ import socket
 import threading
 import time
 from collections import Counter
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 from tests.hosts import SO_RCVBUFFORCE
 from tests.support import until
@@ -76,3 +76,12 @@ class Stream:
     @property
     def repeated(self):
         return [number for number, count in self.received.items() if count > 1]
+
+
+@contextmanager
+def streams(*hosts):
+    """Each host sends to the next, so each is an ingress and an egress."""
+    with ExitStack() as stack:
+        families = (socket.AF_INET, socket.AF_INET6, socket.AF_INET)
+        pairs = zip(hosts, (*hosts[1:], hosts[0]), families, strict=True)
+        yield [stack.enter_context(Stream(*pair)) for pair in pairs]

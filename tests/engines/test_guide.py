@@ -1,30 +1,11 @@
 """docs/deploy.md and docs/install.md, word for word."""
 
-import socket
-from contextlib import ExitStack, contextmanager
-
 from tests.engines.pages import follow, sections
-from tests.engines.stream import Stream
+from tests.engines.stream import streams
 from tests.released import RELEASES
 from tests.support import ROOT
 
 GUIDE, INSTALL = sections("deploy.md"), sections("install.md")
-NEXT_RELEASE = """
-cd checkout/dist
-dpkg-deb --raw-extract fcprouterd_*.deb next
-sed -i 's/^Version: .*/&+next/' next/DEBIAN/control
-sed -i 's/^# .*/# The next release./' next/usr/sbin/fcp-grant
-dpkg-deb -Znone --build next fcprouterd_*.deb
-"""
-
-
-@contextmanager
-def streams(*hosts):
-    """Each host sends to the next, so each is an ingress and an egress."""
-    with ExitStack() as stack:
-        families = (socket.AF_INET, socket.AF_INET6, socket.AF_INET)
-        pairs = zip(hosts, (*hosts[1:], hosts[0]), families, strict=True)
-        yield [stack.enter_context(Stream(*pair)) for pair in pairs]
 
 
 def test_the_guide_works_twice_under_a_strict_umask(fleet):
@@ -57,6 +38,7 @@ def test_the_package_takes_over_from_the_first_guide(fleet):
 
     with streams(sea, den, ny):
         warnings = follow(fleet, INSTALL["Upgrade"], "cd checkout; exec 2>&1")
+    assert fleet.leaked() == 0
     follow(fleet, INSTALL["From pip to the package"])
     assert warnings.count("hides the package's") == 1
     assert den.succeeds("grep mine /etc/systemd/system/fcp-coordinator.service")
