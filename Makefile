@@ -23,7 +23,7 @@ test: $(VENV)/installed-dev
 
 # Under a real systemd and in a real Docker engine. It needs root, and `make packages`.
 test-engines: $(VENV)/installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --timeout 900 tests/engines $(ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist loadfile --timeout 900 tests/engines $(ARGS)
 
 deb: $(DEB)
 

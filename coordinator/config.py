@@ -15,7 +15,7 @@ from msgspec import Meta, Struct
 
 from fcprouterd.netmap.endpoint import canonical_endpoint
 from fcprouterd.netmap.errors import FcpError, FileError, quote
-from fcprouterd.netmap.keys import BadKey, decode_key, read_private
+from fcprouterd.netmap.keys import BadKey, decode_key, read_private, with_credentials
 from fcprouterd.netmap.model import MAX_RANK, MAX_REVISION
 from fcprouterd.netmap.netfile import read_network
 from fcprouterd.netmap.network import Network
@@ -156,7 +156,7 @@ def read_config(path: Path) -> Config:
         with _blaming(document, "routers", index):
             routers.append(_entrance(text))
     with _blaming(document, "key"):
-        private = read_private(folder / file.key)
+        private = read_private(folder / with_credentials(file.key, "fcp-coordinator"))
     return Config(
         private=private,
         rank=file.rank,

@@ -17,7 +17,7 @@ from fcprouterd.daemon.kernel.layout import DEFAULT_PRIORITY, Layout
 from fcprouterd.netmap.addresses import canonical_prefix, pack
 from fcprouterd.netmap.endpoint import canonical_endpoint, split_endpoint
 from fcprouterd.netmap.errors import FcpError, quote
-from fcprouterd.netmap.keys import credentials_folder, decode_key, read_private
+from fcprouterd.netmap.keys import decode_key, read_private, with_credentials
 from fcprouterd.netmap.model import DEFAULT_PORT
 from fcprouterd.netmap.yamlfile import Document, read_document
 from fcprouterd.protocol.settings import Settings
@@ -216,8 +216,7 @@ def read_config(path: Path) -> Config:
     at = partial(_at, document)
     with at("key"):
         keys = tuple(
-            KeyPair(read_private(folder / name.replace("$CREDENTIALS_DIRECTORY", credentials_folder())))
-            for name in file.key
+            KeyPair(read_private(folder / with_credentials(name, "fcprouterd"))) for name in file.key
         )
     with at("listen"):
         listen = _address(file.listen, "::", DEFAULT_PORT)

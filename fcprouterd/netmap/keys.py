@@ -15,6 +15,7 @@ from fcprouterd.netmap.errors import FcpError, FileError
 from fcprouterd.netmap.text import read_text
 
 KEY_SIZE = 32
+_CREDENTIALS = "/run/credentials"
 
 
 class BadKey(FcpError, ValueError):
@@ -76,11 +77,15 @@ def read_private(path: str | os.PathLike[str]) -> bytes:
         raise FileError(path, 1, str(error)) from None
 
 
-def credentials_folder() -> str:
-    """Where systemd's LoadCredential= puts a key. A shell lacks the variable, and gets the router's."""
-    return os.environ.get("CREDENTIALS_DIRECTORY") or "/run/credentials/fcprouterd.service"
+def with_credentials(name: str, unit: str) -> str:
+    """For a key from systemd's LoadCredential=. A shell lacks the variable, and gets the unit's folder."""
+    folder = os.environ.get("CREDENTIALS_DIRECTORY") or f"{_CREDENTIALS}/{unit}.service"
+    return name.replace("$CREDENTIALS_DIRECTORY", folder)
 
 
 def _is_credential(path: str | os.PathLike[str], mode: int) -> bool:
     """systemd grants a service its credentials by an ACL, whose mask shows as the group's read bit."""
-    return mode == 0o440 and os.path.dirname(os.path.realpath(path)) == os.path.realpath(credentials_folder())
+    folder, given = os.path.dirname(os.path.realpath(path)), os.environ.get("CREDENTIALS_DIRECTORY")
+    return mode == 0o440 and (
+        folder == os.path.realpath(given) if given else os.path.dirname(folder) == _CREDENTIALS
+    )

@@ -1,6 +1,5 @@
 import pytest
 
-from tests.engines import supplies
 from tests.engines.fleet import Fleet
 
 NEEDS = {
@@ -23,6 +22,5 @@ def pytest_itemcollected(item):
 
 @pytest.fixture
 def fleet():
-    supplies.package()  # the fleet's copy of the checkout must not change under it
     with Fleet() as fleet:
         yield fleet

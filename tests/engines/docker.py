@@ -33,7 +33,7 @@ exec dockerd --containerd /run/containerd/containerd.sock --bip {BRIDGE}/16 \
 """
 # Debian has Compose 1, which is a command of its own, and must be told that there is no terminal.
 DOCKER = """#!/bin/sh
-[ "$1 $2" != "compose exec" ] || {{ shift 2; exec {compose} exec -T "$@"; }}
+case "$1 $2" in "compose exec" | "compose run") verb=$2; shift 2; exec {compose} $verb -T "$@" ;; esac
 [ "$1" != compose ] || {{ shift; exec {compose} "$@"; }}
 exec /usr/bin/docker "$@"
 """

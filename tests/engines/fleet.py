@@ -6,6 +6,7 @@ which forwards nothing, and counts what it is sent for the overlay's addresses.
 
 import ctypes
 import json
+import operator
 import shutil
 import socket
 import uuid
@@ -156,6 +157,8 @@ class Fleet(Sandbox):
     name = "the operator's machine"
 
     def __init__(self):
+        # First, since its copy of the checkout must not change under it.
+        each((supplies.package, supplies.host_root, supplies.wheels), operator.call)
         super().__init__()
         self.hosts = {}
         self.run(GATEWAY)

@@ -66,8 +66,13 @@ def test_compose_runs_a_hosts_router_and_coordinator(engine):
     assert "forwarding" not in complaints("router")
     engine.run("docker exec there ping -c 1 -w 30 10.7.0.2")
 
+    engine.run("echo 'routing: {stay_closed: true}' >> /etc/fcprouterd/fcprouterd.yaml")
+    compose("exec router fcpctl restart")
+    engine.run("docker exec there ping -c 1 -w 30 10.7.0.2")
     compose("down")
     engine.run("docker rm --force there")
+    assert "unreachable 10.255.0.2" in engine.run("ip route show table 4747")
+    follow(engine, PAGE["Restarts and upgrades"], "cd checkout/deploy")
     assert "4747" not in engine.run("ip rule; ip route show table all")
 
 

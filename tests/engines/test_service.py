@@ -2,7 +2,6 @@
 
 import pytest
 
-from tests.engines import supplies
 from tests.engines.fleet import Fleet
 from tests.engines.pages import follow, sections
 from tests.engines.stream import streams
@@ -20,7 +19,6 @@ touch fcprouterd_*.deb
 
 @pytest.fixture(scope="module")
 def network():
-    supplies.package()
     with Fleet() as fleet:
         fleet.deploy("sea", "den", "ny")
         yield fleet
@@ -94,10 +92,9 @@ def test_reload_works_with_a_credential_and_fails_when_the_daemon_refuses(hosts)
         sea.write(
             f"/etc/systemd/system/{unit}.service.d/key.conf", f"[Service]\nLoadCredential=key:/root/{key}\n"
         )
-        sea.run(
-            f"mv /etc/fcprouterd/{key}.key {key}; sed -i 's|^key:.*|key: $CREDENTIALS_DIRECTORY/key|' {config}"
-        )
-        sea.run(f"systemctl daemon-reload; systemctl restart {unit}; systemctl reload {unit}")
+        sea.run(f"mv /etc/fcprouterd/{key}.key {key}")
+        sea.run(f"sed -i 's|^key:.*|key: $CREDENTIALS_DIRECTORY/key|' {config}")
+        sea.run(f"systemctl daemon-reload; systemctl restart {unit}; systemctl reload {unit}; {unit} --check")
         sea.run(f"cp -p {config} good; echo 'colour: red' >> {config}")
         assert not sea.succeeds(f"systemctl reload {unit}")
         sea.run(f"cp -p good {config}; systemctl reload {unit}")
