@@ -156,7 +156,8 @@ class Flight:
         if shipment.over or got <= shipment.got:
             return
         flying = shipment.size * (shipment.pieces - got) // shipment.pieces
-        self._meter.note_arrived(shipment.flying - flying, got - shipment.got)
+        sent_at = 0.0 if shipment.resends else shipment.sent_at
+        self._meter.note_arrived(shipment.flying - flying, got - shipment.got, sent_at)
         self.bytes -= shipment.flying - flying
         shipment.flying, shipment.got = flying, got
         if not flying:

@@ -13,19 +13,22 @@ MOST_LOSS: Final = 0.5
 class Tally:
     def __init__(self) -> None:
         self.bytes = self.arrived = 0  # and datagrams
-        self.lost = self.runs = 0  # datagrams, and runs of them. An outage is one run.
+        # Datagrams first sent since the last cut, and runs of the lost ones. An outage is one run.
+        self.spared = self.lost = self.runs = 0
 
 
 class Meter:
     def __init__(self, now: float) -> None:
-        self.since = now
+        self.since = self.cut_at = now
         self.round, self._before = Tally(), Tally()
         # In bytes a second: of the last two rounds, smoothed, and the most that that has been.
         self.delivered = self._delivered_before = self.usual = self.capacity = 0.0
         # The runs that chance causes, among so many datagrams. A new link gets the benefit of the doubt.
         self._chance_runs, self._chance_among = 2.0, 100.0
 
-    def note_arrived(self, size: int, datagrams: int) -> None:
+    def note_arrived(self, size: int, datagrams: int, first_sent_at: float) -> None:
+        """A repair has no `first_sent_at`: give 0."""
+        self.round.spared += datagrams if first_sent_at > self.cut_at else 0
         self.round.bytes += size
         self.round.arrived += datagrams
 
@@ -33,9 +36,9 @@ class Meter:
         return max(self.delivered, self._delivered_before)
 
     def lately(self) -> tuple[int, int, int]:
-        """Arrived, lost and runs, in this round and the last."""
+        """Spared, lost and runs, in this round and the last."""
         this, last = self.round, self._before
-        return this.arrived + last.arrived, this.lost + last.lost, this.runs + last.runs
+        return this.spared + last.spared, this.lost + last.lost, this.runs + last.runs
 
     def chance(self) -> float:
         """Runs for each datagram that arrives."""
@@ -43,8 +46,8 @@ class Meter:
 
     def is_heavy(self) -> bool:
         """Whether chance can hardly explain the recent losses."""
-        arrived, _, runs = self.lately()
-        usual = arrived * self.chance()
+        spared, _, runs = self.lately()
+        usual = spared * self.chance()
         return runs > 1.5 + 1.5 * usual + 3 * math.sqrt(usual)
 
     def is_lossy(self) -> bool:
@@ -59,16 +62,19 @@ class Meter:
         self.capacity = max(self.capacity, self.usual)
         # A full queue drops runs, and chance seldom does.
         if tally.lost <= 1.5 * tally.runs + 1 and not (tally.runs and queued):
-            self._learn(tally.runs, tally.arrived, COMMON_LOSS, 1.0)
+            self._learn(tally.runs, tally.spared, COMMON_LOSS, 1.0)
         self.round, self._before, self.since = Tally(), tally, now
 
     def blame_chance(self) -> None:
         """For the recent losses, however many."""
-        arrived, _, runs = self.lately()
-        self._learn(runs, arrived, MOST_LOSS, 0.25)
+        spared, _, runs = self.lately()
+        self._learn(runs, spared, MOST_LOSS, 0.25)
 
-    def forget_losses(self) -> None:
-        self.round.lost = self.round.runs = self._before.lost = self._before.runs = 0
+    def note_cut(self, now: float) -> None:
+        """The losses of what was sent until now are accounted for."""
+        self.cut_at = now
+        for tally in (self.round, self._before):
+            tally.spared = tally.lost = tally.runs = 0
 
     def _learn(self, runs: int, among: int, most: float, kept: float) -> None:
         most, kept = max(most, self.chance()), kept * math.exp(-among / LOSS_MEMORY)

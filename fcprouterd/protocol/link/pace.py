@@ -54,7 +54,6 @@ class Pace:
         self.window = 0.0  # 0 while unpaced
         self.rate = 0.0  # bytes a second
         self.flight_limit = LEAST_FLIGHT
-        self.cut_at = now  # losses of what was sent before this are accounted for
         self._tokens = 0.0
         self._filled_at = self._needed_until = now
         self._waited = 0.0  # for the pace, in this round
@@ -108,7 +107,7 @@ class Pace:
 
     # What the neighbour reports
 
-    def note_lost(self, runs: int, datagrams: int, now: float) -> bool:
+    def note_lost(self, runs: int, datagrams: int, flying: int, now: float) -> bool:
         """So many datagrams sent since the last cut are lost. Return whether a full queue did that."""
         meter = self.meter
         meter.round.runs += runs
@@ -117,7 +116,7 @@ class Pace:
             self._make_room(not meter.is_lossy(), now)
             return True
         if meter.is_heavy():
-            self._shed_loss(now)
+            self._shed_loss(flying, now)
         return False
 
     def review(self, lag: float, now: float) -> None:
@@ -126,7 +125,7 @@ class Pace:
         self._calm = max(trip.base, min(self._calm, trip.lately))
         if elapsed >= self.round() and (self.meter.round.arrived >= 4 or elapsed >= 4 * self.round()):
             self._end_round(elapsed, now)
-        if self._gives_way() and now > self.cut_at + 1.5 * self.round():
+        if self._gives_way() and now > self.meter.cut_at + 1.5 * self.round():
             self._make_room(False, now)
         limit = LEAST_FLIGHT + ASSUMED_RATE * trip.least
         limit += self.meter.best() * (2 * trip.base + 4 * ACK_DELAY + lag)
@@ -163,7 +162,7 @@ class Pace:
         self._standing = self._standing + elapsed if self._plateau and self.is_queued() else 0.0
         if self.window and (self._waited > elapsed / 4 or tally.bytes > 0.9 * self.rate * elapsed):
             self._needed_until = max(self._needed_until, now + (FORGET if self._plateau else elapsed))
-            if now > self.cut_at + 1.5 * self.round():  # the cut shows in the reports
+            if now > self.meter.cut_at + 1.5 * self.round():  # the cut shows in the reports
                 self._grow(min(elapsed, 2 * self.round()), now)
         elif self.window and now > self._needed_until:
             self.window = self.rate = self._plateau = 0.0
@@ -181,12 +180,12 @@ class Pace:
         self._cut(min(window, max(carried, window / 2)), max(share, DEEPEST_CUT), now)
         self._quiet = 0.0 if overflowed else QUIET
 
-    def _shed_loss(self, now: float) -> None:
+    def _shed_loss(self, flying: int, now: float) -> None:
         """Cut by the share that was lost. What was delivered may say little, since a repair stalls TCP."""
         meter, delivered = self.meter, self._delivered(now)
         among, lost, _ = meter.lately()
         rate, share_lost = self.rate or delivered * (1 + lost / (among + 1)), lost / (among + lost)
-        if now > self.cut_at + 20 * self.round() or share_lost < 0.5 * self._first_lost:
+        if now > self.meter.cut_at + 20 * self.round() or share_lost < 0.5 * self._first_lost:
             self._first_rate, self._first_delivered, self._first_lost = rate, delivered, share_lost
         elif self._was_full and rate <= 0.9 * self._first_rate and delivered <= 0.9 * self._first_delivered:
             # Slowing down has cost as much as it saved, so the loss was never our doing.
@@ -197,7 +196,7 @@ class Pace:
         else:
             self._first_rate = max(self._first_rate, rate if self._was_full else 0.0)
             self._first_delivered = max(self._first_delivered, delivered)
-        window = self.window or max(2 * self._carried(now), FIRST_WINDOW)
+        window = self.window or max(2 * self._carried(now), flying, FIRST_WINDOW)
         # A few losses from a queue too short to show are no reason to fall far below what it carries.
         meter.capacity *= 0.99
         least = min(window, meter.capacity * self.round()) if share_lost < FEW_LOST else 0.0
@@ -216,8 +215,8 @@ class Pace:
         self._resize(plateau * share, now)
         self._plateau, self._floor, self._calm = plateau, self.window, self._trip.lately
         self._age = self._step = self._standing = 0.0
-        self.meter.forget_losses()
-        self.cut_at, self._needed_until = now, now + FORGET
+        self.meter.note_cut(now)
+        self._needed_until = now + FORGET
 
     def _grow(self, elapsed: float, now: float) -> None:
         self._age += elapsed

@@ -241,7 +241,7 @@ class Sender:
             missing = shipment.missing
             assert missing is not None
             if not shipment.resends:
-                fresh = shipment.sent_at > pace.cut_at
+                fresh = shipment.sent_at > pace.meter.cut_at
                 datagrams += fresh * len(missing)
                 for number in missing:
                     if shipment.first + number != self._run_end:
@@ -264,7 +264,7 @@ class Sender:
             self.flight.abandon(shipment)
             for parcel in shipment.parcels:
                 self._station.drops["resend_limit"] += self.buffer.release(parcel)
-        if datagrams and pace.note_lost(runs, datagrams, now) and not self.backlog:
+        if datagrams and pace.note_lost(runs, datagrams, self.flight.bytes, now) and not self.backlog:
             self.queue.alert(now)
         if outage or (lost and self._run_length >= LONG_RUN and not pace.window):
             self.expect_backlog(0.0 if pace.window else self.speed(now), BACKLOG_HOPS, now)
