@@ -82,6 +82,16 @@ def test_random_loss_is_not_taken_for_congestion(change):
     assert set(drops(net)) <= {"duplicate"}
 
 
+@pytest.mark.parametrize(("loss", "delay", "rate"), [(0.1, 0.02, 3000), (0.2, 0.15, 1000), (0.3, 0.02, 300)])
+def test_heavy_random_loss_is_learned_when_cuts_do_not_cure_it(loss, delay, rate):
+    net = network([("a", "b")], delay=delay)
+    net.link_set("a", "b", loss=loss)
+    stream = Stream(net, "a", "b", 6, rate, 1000)
+    net.run(6)
+    assert sender(net, "a", "b").pace.meter.chance() > loss / 2
+    stream.finish(8).assert_whole()
+
+
 @pytest.mark.parametrize("batch", [1, 16, 48])
 @pytest.mark.parametrize("queue", [0.004, 0.05])
 def test_overload_costs_only_the_excess_and_that_is_what_is_counted(queue, batch):

@@ -6,7 +6,7 @@ import math
 from typing import Final
 
 LOSS_MEMORY: Final = 3000.0  # datagrams
-COMMON_LOSS: Final = 0.03  # more than this is taken for chance only after a cut has failed to cure it
+COMMON_LOSS: Final = 0.05  # more than this is taken for chance only after a cut has failed to cure it
 MOST_LOSS: Final = 0.5
 
 
@@ -25,6 +25,7 @@ class Meter:
         self.delivered = self._delivered_before = self.usual = self.capacity = 0.0
         # The runs that chance causes, among so many datagrams. A new link gets the benefit of the doubt.
         self._chance_runs, self._chance_among = 2.0, 100.0
+        self._most = COMMON_LOSS
 
     def note_arrived(self, size: int, datagrams: int, first_sent_at: float) -> None:
         """A repair has no `first_sent_at`: give 0."""
@@ -62,13 +63,15 @@ class Meter:
         self.capacity = max(self.capacity, self.usual)
         # A full queue drops runs, and chance seldom does.
         if tally.lost <= 1.5 * tally.runs + 1 and not (tally.runs and queued):
-            self._learn(tally.runs, tally.spared, COMMON_LOSS, 1.0)
+            self._learn(tally.runs, tally.spared, self._most, 1.0)
+            self._most = max(COMMON_LOSS, min(self._most, 2 * self.chance()))
         self.round, self._before, self.since = Tally(), tally, now
 
     def blame_chance(self) -> None:
         """For the recent losses, however many."""
         spared, _, runs = self.lately()
-        self._learn(runs, spared, MOST_LOSS, 0.25)
+        self._most = MOST_LOSS
+        self._learn(runs, spared, MOST_LOSS, min(1.0, spared / self._chance_among))
 
     def note_cut(self, now: float) -> None:
         """The losses of what was sent until now are accounted for."""
@@ -77,6 +80,6 @@ class Meter:
             tally.spared = tally.lost = tally.runs = 0
 
     def _learn(self, runs: int, among: int, most: float, kept: float) -> None:
-        most, kept = max(most, self.chance()), kept * math.exp(-among / LOSS_MEMORY)
+        kept *= math.exp(-among / LOSS_MEMORY)
         self._chance_among = max(self._chance_among * kept + among, 10.0)
         self._chance_runs = min(self._chance_runs * kept + runs, most * self._chance_among)

@@ -19,7 +19,7 @@ from __future__ import annotations
 
 from typing import Final
 
-from fcprouterd.protocol.link.meter import Meter
+from fcprouterd.protocol.link.meter import COMMON_LOSS, Meter
 from fcprouterd.protocol.link.roundtrip import ACK_DELAY, RoundTrip
 from fcprouterd.protocol.link.station import NEVER
 
@@ -42,6 +42,7 @@ STRIKES: Final = 2
 QUIET: Final = 2.0  # with no queue on the path for this long, nobody else is using the rest of it
 STANDING: Final = 0.5  # after a cut, a queue on the path for this long is congestion even if hurried
 FEW_LOST: Final = 0.05
+TRIAL: Final = 3  # rounds, in which it shows whether a cut has cured the loss
 FORGET: Final = 10.0
 OWN_QUEUE: Final = 4000.0  # bytes; with less of ours queued, a longer round trip is not our doing
 FIRST_WINDOW: Final = 14_000.0
@@ -75,7 +76,8 @@ class Pace:
 
     def is_settled(self) -> bool:
         """False while a queue of our own may be only the pace's doing."""
-        return not self.window or self._strikes >= STRIKES
+        on_trial = self._first_rate > 0 and self._age < TRIAL * self.round()
+        return not self.window or (self._strikes >= STRIKES and not on_trial)
 
     # Sending
 
@@ -160,7 +162,11 @@ class Pace:
         self._was_full = self._waited > 0.9 * elapsed
         self._quiet = 0.0 if self.is_queued() and self._quiet < QUIET else self._quiet + elapsed
         self._standing = self._standing + elapsed if self._plateau and self.is_queued() else 0.0
-        if self.window and (self._waited > elapsed / 4 or tally.bytes > 0.9 * self.rate * elapsed):
+        spared, _, runs = self.meter.lately()
+        goes_on = runs > 3 + spared * max(COMMON_LOSS, self.meter.chance(), min(self._first_lost, 1.0) / 2)
+        if goes_on and not self.is_queued() and self._slowed_in_vain(now):
+            self._undo_cuts(now)
+        elif self.window and (self._waited > elapsed / 4 or tally.bytes > 0.9 * self.rate * elapsed):
             self._needed_until = max(self._needed_until, now + (FORGET if self._plateau else elapsed))
             if now > self.meter.cut_at + 1.5 * self.round():  # the cut shows in the reports
                 self._grow(min(elapsed, 2 * self.round()), now)
@@ -187,11 +193,8 @@ class Pace:
         rate, share_lost = self.rate or delivered * (1 + lost / (among + 1)), lost / (among + lost)
         if now > self.meter.cut_at + 20 * self.round() or share_lost < 0.5 * self._first_lost:
             self._first_rate, self._first_delivered, self._first_lost = rate, delivered, share_lost
-        elif self._was_full and rate <= 0.9 * self._first_rate and delivered <= 0.9 * self._first_delivered:
-            # Slowing down has cost as much as it saved, so the loss was never our doing.
-            meter.blame_chance()
-            self._cut(self._first_rate * self.round(), 1.0, now)
-            self._strikes = 0
+        elif self._slowed_in_vain(now):
+            self._undo_cuts(now)
             return
         else:
             self._first_rate = max(self._first_rate, rate if self._was_full else 0.0)
@@ -202,6 +205,16 @@ class Pace:
         least = min(window, meter.capacity * self.round()) if share_lost < FEW_LOST else 0.0
         self._cut(max(window * max(1 - share_lost, 0.5), least), MILDEST_CUT, now)
         self._quiet = QUIET if meter.is_lossy() else 0.75 * QUIET
+
+    def _slowed_in_vain(self, now: float) -> bool:
+        """Whether slowing down has cost as much as it saved. If loss goes on, it was never our doing."""
+        slower = self._was_full and self.rate <= 0.9 * self._first_rate
+        return slower and self._delivered(now) <= 0.9 * self._first_delivered
+
+    def _undo_cuts(self, now: float) -> None:
+        self.meter.blame_chance()
+        self._cut(self._first_rate * self.round(), 1.0, now)
+        self._strikes = 0
 
     def _delivered(self, now: float) -> float:
         return max(self.meter.best(), self.meter.round.bytes / max(now - self.meter.since, self.round()))
