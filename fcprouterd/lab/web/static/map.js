@@ -6,6 +6,7 @@ import { placeLabels } from "./labels.js";
 import { along, drawRoute, pairKey } from "./route.js";
 
 const DENSE_ROUTERS = 70;
+const PACKED_ROUTERS = 1000;
 const MANY_LINKS = 200;
 const ROOMY = 600_000; // square pixels
 const COST_PLACES = [0.5, 0.33, 0.67];
@@ -91,14 +92,15 @@ export class NetworkMap {
     const cramped = Math.max(1, ROOMY / (this.camera.width * this.camera.height || 1));
     const crowd = (this.routers.size * cramped) / this.camera.zoom ** 1.5;
     const dense = crowd > DENSE_ROUTERS;
-    const radius = dense ? 3.8 : crowd > 30 ? 5.5 : 8;
+    const packed = crowd > PACKED_ROUTERS;
+    const radius = packed ? 2.2 : dense ? 3.8 : crowd > 30 ? 5.5 : 8;
     const undelivered = this.view.trace?.delivered === false;
     set(this.element, { class: classes({ dense, large: this.links.length > MANY_LINKS, undelivered }) });
     for (const router of this.routers.values()) router.at = this.camera.toScreen(router);
     this.drawLinks(dense);
     drawRoute(this, this.markPlaces);
     this.drawRouters(radius);
-    this.drawLabels(radius, dense ? 11 : crowd > 30 ? 12 : 14, dense);
+    this.drawLabels(radius, dense ? 11 : crowd > 30 ? 12 : 14, dense, packed);
   }
 
   drawLinks(dense) {
@@ -145,9 +147,10 @@ export class NetworkMap {
       const [end, chosen] = [router.name === source || router.name === target, router.name === selected];
       router.importance = 8 * chosen + 4 * end + 2 * onPath.has(router.name) + (state !== "up" || besideFailure.has(router.name));
       router.strong = router.importance > 0;
+      router.turned = turns.has(router.name);
       const size = router.strong ? Math.max(radius, 5.5) : radius;
       set(router.element, {
-        class: classes({ router: true, "on-path": onPath.has(router.name), turned: turns.has(router.name), strong: router.strong, end, chosen }),
+        class: classes({ router: true, "on-path": onPath.has(router.name), turned: router.turned, strong: router.strong, end, chosen }),
         "data-state": state,
         transform: `translate(${router.at})`,
       });
@@ -157,7 +160,7 @@ export class NetworkMap {
     }
   }
 
-  drawLabels(radius, size, dense) {
+  drawLabels(radius, size, dense, packed) {
     const ranked = [...this.routers.values()].sort(
       (a, b) => b.importance - a.importance || b.neighbours.length - a.neighbours.length,
     );
@@ -170,7 +173,8 @@ export class NetworkMap {
         const spots = COST_PLACES.map((t) => along([link.a.at, link.control, link.b.at], t));
         return { text: link.cost, ends: [link.a, link.b], spots, strong: link.notable };
       });
-    const placed = placeLabels(ranked, costs, { size, radius, width, height, air: dense ? 34 : 2, marks: this.markPlaces });
+    const named = packed ? ranked.filter((router) => router.importance >= 4 || router.turned) : ranked;
+    const placed = placeLabels(named, costs, { size, radius, width, height, air: dense ? 34 : 2, marks: this.markPlaces });
     const captions = costs.filter((cost) => placed.has(cost)).map((cost) => {
       const [x, y] = placed.get(cost);
       return svg("text", { x, y, class: classes({ strong: cost.strong }) }, cost.text);
