@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 from fcprouterd.ctl import client
 from fcprouterd.lab.record.folder import Folder
 from fcprouterd.lab.record.state import State
-from fcprouterd.lab.site.site import Site, tail
+from fcprouterd.lab.site.site import CROWD, Site, tail
+from fcprouterd.lab.system import linux
 from fcprouterd.lab.system.processes import Process
 from fcprouterd.netmap import keys
 from fcprouterd.netmap.atomic import write_atomically
@@ -24,6 +25,7 @@ from fcprouterd.netmap.netfile import dump_network
 from fcprouterd.netmap.network import CoordinatorSpec, Network
 
 STOP_SECONDS = 30.0
+_TURN = 0.05  # seconds
 _SEED = "network.yaml"
 
 
@@ -181,6 +183,14 @@ def start_router(site: Site, name: str) -> None:
     if program.state == "stopped":
         argv = ["fcprouterd", "--config", str(program.config)]
         site.state.nodes[name].daemon = site.spawn(argv, program.log, name)
+
+
+def crowd(site: Site, names: Iterable[str], crowded: bool) -> None:
+    """While hundreds start, each that interrupts another finds the processor's caches cold."""
+    for name in names if len(site.state.nodes) > CROWD else ():
+        if (daemon := site.state.nodes[name].daemon) and daemon.alive:
+            with contextlib.suppress(OSError):  # it only saves time
+                linux.take_long_turns(daemon.pid, _TURN if crowded else 0)
 
 
 def start_coordinator(site: Site, rank: int) -> None:

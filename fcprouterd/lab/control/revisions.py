@@ -48,6 +48,7 @@ class Revisions:
                 programs.warm_up(site)
                 for done, name in enumerate(order, 1):
                     programs.start_router(site, name)
+                    programs.crowd(site, [name], True)
                     self._progress("routers", done, len(order))
             # Last, because a router that has the map keeps calling each neighbour that is not there yet.
             for rank in state.coordinators:
@@ -56,6 +57,7 @@ class Revisions:
         if state.options.daemons:
             readiness.wait_for_first_map(site, order, self._progress)
             readiness.wait_for_links(site, state.links(), self._progress)
+            programs.crowd(site, order, False)
         with self._record.edit() as state:
             state.ready = True
 

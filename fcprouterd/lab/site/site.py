@@ -26,7 +26,7 @@ Progress = Callable[[str, int, int], None]  # the stage, how many are done, and 
 
 ETHERNET = 1500
 _HEADERS = 200  # on the jumbo wires that a network with a jumbo MTU would have
-_OWN_SESSIONS = 64
+CROWD = 64  # nodes
 _NAMES_IN_A_CALL = 500
 _TITLE_ROOM = " " * 100  # children write their own command lines over the keeper's
 
@@ -101,7 +101,7 @@ class Site:
     def spawn(self, argv: list[str], log: Path, node: str = CORE) -> Process:
         # The scheduler shares the CPU out by session. In one of its own, a daemon keeps time on a busy
         # machine; but hundreds of them would starve the user's other work.
-        own_session = node == CORE or len(self.state.nodes) <= _OWN_SESSIONS
+        own_session = node == CORE or len(self.state.nodes) <= CROWD
         arguments = {"argv": argv, "log": str(log), "node": self.holder(node), "own_session": own_session}
         return Process(*channel.call(self.folder.keeper_socket, "program", **arguments))
 

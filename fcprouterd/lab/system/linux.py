@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
+import errno
 import os
 import signal
+import struct
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,6 +15,7 @@ NEWNS, NEWUTS, NEWUSER, NEWNET = 0x20000, 0x4000000, 0x10000000, 0x40000000
 MS_BIND, MS_REC, MS_SLAVE = 0x1000, 0x4000, 0x80000
 _MNT_DETACH = 2
 _SYS_PIDFD_SEND_SIGNAL, _SYS_PIDFD_OPEN = 424, 434
+_SYS_SCHED_SETATTR = {"x86_64": 314, "aarch64": 274, "riscv64": 274}.get(os.uname().machine)
 _PR_SET_PDEATHSIG, _PR_SET_NAME, _PR_SET_CHILD_SUBREAPER = 1, 15, 36
 
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -74,6 +77,17 @@ def pidfd_open(pid: int) -> int:
 
 def pidfd_send_signal(descriptor: int, number: int) -> None:
     _check(_libc.syscall(_SYS_PIDFD_SEND_SIGNAL, descriptor, number, None, 0))
+
+
+def take_long_turns(pid: int, seconds: float) -> None:
+    """Its threads take the CPU from nobody when they wake, and may keep it this long. 0 undoes that."""
+    if _SYS_SCHED_SETATTR is None or struct.calcsize("P") != 8:
+        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
+    policy, nice = os.SCHED_BATCH if seconds else os.SCHED_OTHER, os.getpriority(os.PRIO_PROCESS, pid)
+    attributes = struct.pack("=II8xi4xQ16x", 48, policy, nice, round(seconds * 1e9))
+    for thread in os.listdir(f"/proc/{pid}/task"):
+        with contextlib.suppress(ProcessLookupError):
+            _check(_libc.syscall(_SYS_SCHED_SETATTR, int(thread), attributes, 0))
 
 
 def die_with(parent: int) -> None:
