@@ -240,3 +240,20 @@ def test_where_user_namespaces_are_refused_the_message_suggests_sudo(as_nobody):
     # The kernel refuses one to a user whom the present user namespace does not map.
     done = as_nobody("fcplab up pair.yaml", prefix=["unshare", "--user"])
     assert done.returncode == 1 and "user namespaces" in done.stderr and "sudo" in done.stderr
+
+
+def test_a_crowd_takes_long_turns_only_while_it_starts(labs, monkeypatch):
+    def policies():
+        return {os.sched_getscheduler(router["daemon_pid"]) for router in lab.show()["routers"]}
+
+    monkeypatch.setattr("fcprouterd.lab.control.programs.CROWD", 0)
+    meanwhile = set()
+    lab = Lab(ring(2), progress=lambda stage, *_: stage == "maps" and meanwhile.update(policies()))
+    with lab:
+        assert (meanwhile, policies()) == ({os.SCHED_BATCH}, {os.SCHED_OTHER})
+
+
+def test_a_lab_whose_paths_may_outrun_the_usual_ttl_raises_it(labs):
+    with Lab("line:64", daemons=False) as lab:
+        limits = "cat /proc/sys/net/ipv4/ip_default_ttl /proc/sys/net/ipv6/conf/wire1/hop_limit"
+        assert lab.run(next(iter(lab.network.routers)), limits).stdout.split() == ["255", "255"]

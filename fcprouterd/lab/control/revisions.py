@@ -26,6 +26,8 @@ from fcprouterd.netmap.errors import FcpError
 from fcprouterd.netmap.netfile import dump_network
 from fcprouterd.netmap.network import Network
 
+USUAL_TTL = 64
+
 
 class Revisions:
     def __init__(self, record: Record, progress: Progress, note: Callable[[str], None]) -> None:
@@ -152,6 +154,8 @@ class Revisions:
         for done, name in enumerate(nodes, 1):
             if name not in state.nodes:
                 site.add_node(name, forward=name in network.routers)
+                if len(network.routers) >= USUAL_TTL:  # so a path may be too long for it
+                    site.raise_ttl(name)
                 if name in network.routers and state.options.daemons:
                     programs.configure_router(site, name, network)
                 elif name in network.routers:

@@ -113,6 +113,11 @@ class Site:
         self.state.nodes[name] = Node(self.state.take_number(), holder)
         self.change(name, rtnetlink.set_up(rtnetlink.LOOPBACK))
 
+    def raise_ttl(self, name: str) -> None:
+        """Before it has interfaces, which copy the limit of IPv6."""
+        settings = {"ipv4/ip_default_ttl": 255, "ipv6/conf/default/hop_limit": 255}
+        channel.call(self.folder.keeper_socket, "sysctl", node=self.holder(name), settings=settings)
+
     def remove_node(self, name: str) -> None:
         processes.end(processes.in_mount_namespace_of(self.state.nodes[name].holder))
         del self.state.nodes[name]
