@@ -1,5 +1,6 @@
 """Routers behind a real NAT, with a real coordinator, a clone, and released routers."""
 
+import signal
 from itertools import permutations
 
 import pytest
@@ -78,3 +79,15 @@ def test_a_released_home_is_followed_and_a_released_hub_is_named(release):
             homes.rebind()
             until(lambda: homes.is_followed("home"), "the new port")
         assert "upgrade far" in site["flat"].findings("neighbours")
+
+
+def test_a_restart_in_place_of_either_end_loses_nothing():
+    with Site() as site:
+        homes = Homes(site, "home")
+        homes.boot()
+        for name in ("hub", "home"):
+            host, starts = site[name], site[name].log.count("started")
+            with whole_streams(site, permutations(("home", "hub"))):
+                host.daemon.send_signal(signal.SIGUSR1)
+                until(lambda h=host, n=starts: h.log.count("started") > n, "the new run")
+                until(lambda: site["hub"].is_ready() and site["home"].is_ready(), "the links")

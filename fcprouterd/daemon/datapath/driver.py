@@ -84,6 +84,7 @@ class DataPath:
             except FcpError as error:
                 self._why_python = str(error)
         self._listener = Udp.listen(listen, mark, offloads, inherited)
+        origins.ask_for_origins(self._listener.socket, False)  # the run before may have
         self._sources: Mapping[str, str] = {}
         self._reading = False
         self._peers: dict[Endpoints, _Peer] = {}
