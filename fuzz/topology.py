@@ -29,6 +29,7 @@ MORE = [
     (".txt", "a: b, c\nb: c\n"),
     (".csv", "Von;Nach;Length (m)\na;b;1,5\n"),
     (".json", '{"nodes": [{"id": 1, "pos": [1, 2]}, {"id": 2}], "adjacency": [[{"id": 2, "dist": 3}], []]}'),
+    (".json", '{"a": {"b": 3, "c": {"weight": 4}}, "b": {"a": 5}}'),
     (".json", "[[0, 1], [1, 0]]"),
     (".dot", 'strict digraph { subgraph cluster_a { a [pos="1,2!"] } -> {b c} [cost="1/2", label="3 km"] }'),
     (".intra", "A,+B1 C2 2.5\nC2 A,+B1 3\n"),

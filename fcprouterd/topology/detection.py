@@ -19,7 +19,7 @@ from fcprouterd.topology.readers.dot import read_dot
 from fcprouterd.topology.readers.edgelist import read_records, read_table_of_links
 from fcprouterd.topology.readers.gml import read_gml
 from fcprouterd.topology.readers.graphml import read_graphml
-from fcprouterd.topology.readers.nodelink import graph_in, read_node_link
+from fcprouterd.topology.readers.nodelink import graph_in, read_neighbours, read_node_link
 from fcprouterd.topology.readers.repetita import read_repetita
 from fcprouterd.topology.readers.rocketfuel import read_cch, read_intra
 from fcprouterd.topology.readers.sndlib import read_sndlib, read_sndlib_xml
@@ -66,6 +66,8 @@ def read_yaml(text: str, source: str) -> Sketch | Network:
         return sketch
     if known:
         raise foreign.refusal(source, known)
+    if isinstance(root, Fields) and (sketch := read_neighbours(root, source)):
+        return sketch
     if isinstance(root, Fields) and keys and not keys & {"name", "links", "version"}:
         raise foreign.refusal(source, f"YAML or JSON that starts with {quote(next(iter(root.values)))}")
     return network_of(document, text)

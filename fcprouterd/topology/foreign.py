@@ -76,6 +76,7 @@ _BY_LINE = [
         (r"Topology: \( ?\d+ Nodes", "a BRITE topology"),
         (r"%%MatrixMarket", "a Matrix Market file"),
         (r"p (sp|edge|col|max|min) +\d+ +\d+", "a DIMACS graph"),
+        (r"\A(1 [A-Za-z].*\n)(\d+ .*\n)+#\n\d+ \d+", "a Trivial Graph Format file"),
         (r"LEDA\.GRAPH", "a LEDA graph"),
         (r"nodedef> ?name", "a GDF file"),
         (r"(graph|flowchart) +(TD|TB|LR|RL|BT);? *$(?!\s*\{)", "a Mermaid diagram"),

@@ -182,6 +182,7 @@ def test_faults_are_named_with_their_lines(files, suffix, old, new, line, cause)
         ("x.xml", "<mxfile/>", "draw.io"),
         ("x.net", "*Vertices 2\n1 a\n2 b\n*Edges\n1 2\n", "Pajek"),
         ("x.py", "from mininet.topo import Topo\n", "Mininet"),
+        ("x.txt", "1 Oslo\n2 Bergen\n#\n1 2\n", "Trivial Graph Format"),
         ("x.mmd", "graph LR\n a --> b\n", "Mermaid"),
         ("x.mtx", "%%MatrixMarket matrix coordinate\n2 2 1\n1 2\n", "Matrix Market"),
         ("x.json", '{"fruit": 3}', "starts with 'fruit'"),

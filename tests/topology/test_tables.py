@@ -1,6 +1,8 @@
 """Tables that are no plain edge list: counts, unknown headers, lengths, adjacency lists and matrices."""
 
 import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 
 def summary(files, text, name="x.txt"):
@@ -20,6 +22,15 @@ def summary(files, text, name="x.txt"):
         ("3 2\nfrom to cost\na b 5\nb c 6", "a b 5, b c 6", "counts"),
         ("1 2\n2 3\n3 1", "1 2 1, 2 3 1, 3 1 1", "costs 1"),
         ("9 2\n1 2\n2 9", "9 2 1, 1 2 1, 2 9 1", "costs 1"),
+        ("nodes 3\nedges 2\na b\nb c", "a b 1, b c 1", "counts"),
+        ("4 3\n3 1\n1 4\n4 3\n2 1", "4 3 1, 3 1 1, 1 4 1, 4 3 1, 2 1 1", "parallel"),
+        ("3 1\n3 5\n1 2", "3 1 1, 3 5 1, 1 2 1", "costs 1"),
+        ("1 2\n1 0\n2 3", "1 2 1, 1 0 1, 2 3 1", "costs 1"),
+        ("A,B\na,b\nb,c", "a b 1, b c 1", "header"),
+        ("Start,End\nOslo,Bergen", "oslo bergen 1", "header"),
+        ("Hier,Dort\na,b\nc,d", "a b 1, c d 1", "header"),
+        ("from,to,distance,Length (km)\na,b,5,7", "a b 7", "not read: 'distance'"),
+        ('{"a": {"b": 3, "c": {"weight": 4}}, "b": {"a": 5}}', "a b (3, 5), a c 4", "both of its ends"),
         ("Device A,Device B\na,b", "a b 1", "costs 1"),
         ("Von,Nach\nOslo,Bergen\nBergen,Bodo", "oslo bergen 1, bergen bodo 1", "'Von' as source"),
         ("Links\nVon,Nach\na,b\nb,c", "a b 1, b c 1", "'Von' as source"),
@@ -103,9 +114,20 @@ def test_units(files, text, cost, delay):
         ("0 1 0 0 1\n1 0 1 0\n0 1 0 1 0", 2, "4 entries"),
         (",a,b,c\na,0,1,1\nbb,1,0,1\nc,1,1,0", 3, "row 'bb' has the place of column 'b'"),
         pytest.param("a " * 70_000, 1, "more than 65,536 columns", id="wide"),
+        (",a,b\n,km,km\na,0,1\nb,1,0", 2, "has the place of column"),
         ("0 1 -2\n1 0 1\n1 1 0", 1, "above zero"),
         ("from,to,length\na,b,-2", 2, "cannot be -2"),
     ],
 )
 def test_wrong_tables(files, text, line, cause):
     files.refuses("x.txt", text, line, cause)
+
+
+@settings(max_examples=150, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(st.lists(st.permutations("01234"), min_size=3, max_size=6), st.integers(2, 4))
+def test_rows_of_numbers_that_make_links_are_taken_for_nothing_else(files, rows, width):
+    rows = [[a, b, *(str(int(cell) + 1) for cell in rest)][:width] for a, b, *rest in rows]
+    network = files.load("x.txt", "\n".join(map(" ".join, rows)))
+    counted = files.said("taken as the counts")
+    assert not counted or (width, rows[0][1]) == (2, str(len(rows) - 1))
+    assert {frozenset(link.ends) for link in network.links} == {frozenset(row[:2]) for row in rows[counted:]}

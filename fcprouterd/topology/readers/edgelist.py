@@ -8,7 +8,7 @@ from pathlib import Path
 from fcprouterd.netmap.model import MAX_ID
 from fcprouterd.topology.measures import NAMES, Kind, measure_of, scale_of, set_measure, split_unit
 from fcprouterd.topology.readers import adjacency, networkx
-from fcprouterd.topology.readers.headings import COLUMNS, name_the_columns, take_counts
+from fcprouterd.topology.readers.headings import COLUMNS, columns_of, name_the_columns, take_counts
 from fcprouterd.topology.readers.matrix import read_matrix
 from fcprouterd.topology.sketch import Edge, Node, Sketch, join_directions
 from fcprouterd.topology.table import Record, Table, fill_table, has_header, split_table
@@ -70,7 +70,7 @@ def _read_links(
     routers = take_counts(sketch, rows)
     if rows and not headed:
         name_the_columns(sketch, rows)
-    fill_table(table, sorted(rows + remarks), COLUMNS, required=2, unheaded=4)
+    fill_table(table, sorted(rows + remarks), columns_of(rows), required=2, unheaded=4)
     sketch.notes += table.notes
     costed = next((row for row in table.rows if row.cells["cost"]), None)
     for row in table.rows:

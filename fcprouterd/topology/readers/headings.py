@@ -25,42 +25,58 @@ COLUMNS: dict[str, tuple[str, ...]] = {
         str(kind): tuple(name for name, measure in MEASURES.items() if measure.kind == kind) for kind in NAMES
     },
 }
-_NO_COST = re.compile("bandwidth|^bw|capacit|speed|rate|bps|port|interface|type|loss|^id$", re.IGNORECASE)
+_COUNT = r"(?i:(?:nodes|vertices|routers|edges|links)[:=]? )?([0-9]{1,9})"
+_LETTER_PAIRS = ("u v", "A B", "A Z", "U V")
+_WORD_PAIRS = ("start end", "left right", "local remote", "tail head", "node neighbor")
+_NO_COST = re.compile("bandwidth|^bw|capacit|speed|rate|bps|port|interface|type|loss|rtt|^id$", re.IGNORECASE)
 _PORT = re.compile(r"(\w+[ _])?(port|interface|intf)([ _]?\w)?", re.IGNORECASE)
 _NUMBERING = re.compile(r"(link|edge)?[ _]?(id|no\.?|nr\.?|name)?|#|index", re.IGNORECASE)
 
 
 def take_counts(sketch: Sketch, rows: list[Record]) -> int | None:
     """Remove a first line that counts the routers and links, and return its number of routers."""
-    tall = len(rows) > 2 and len(rows[0][1]) == len(rows[1][1]) == 1  # one number on each of two lines
-    top, links = (rows[0][1] + rows[1][1], rows[2:]) if tall else (rows[0][1], rows[1:])
-    if not links or len(top) > 2 or not all(re.fullmatch("[0-9]{1,9}", cell) for cell in top):
+    tall = len(rows) > 2 and all(re.fullmatch(_COUNT, " ".join(cells)) for _, cells in rows[:2])  # two lines
+    text = " ".join(cell for _, cells in rows[: 1 + tall] for cell in cells[:5])
+    links = rows[1 + tall :]
+    found = re.fullmatch(f"{_COUNT}(?: {_COUNT})?", text)
+    if not found or not links:
         return None
-    line, counts = rows[0][0], [int(cell) for cell in top]
+    line, counts = rows[0][0], [int(number) for number in found.groups() if number]
     links = links[has_header(links[0][1], COLUMNS) :]
     ends = {end for _, cells in links for end in cells[:2]}
-    numbered = all(re.fullmatch("[0-9]{1,9}", end) for end in ends)
-    highest = max(map(int, ends), default=0) if numbered else len(ends)
-    like_a_link = numbered and len(rows[0][1]) == 2 and all(len(cells) == 2 for _, cells in links)
-    for routers, listed in (counts, counts[::-1]) if len(counts) == 2 else ((counts[0], len(links)),):
-        room = routers >= highest and routers <= 2 * len(ends) if like_a_link else routers >= len(ends)
-        if len(counts) == 1 and routers == len(links) != len(ends):
-            routers, room = len(ends), True
-        both_ways = 2 * listed == len(links) and not like_a_link
-        if room and routers >= len(ends) and (listed == len(links) or both_ways):
-            del rows[: 1 + tall]
-            cure = "; if it is a link, put `source target` above it" * like_a_link
-            sketch.notes.append(f"line {line} is taken as the counts of routers and links{cure}")
-            return routers
-    if not like_a_link:
-        raise sketch.error(
-            line,
-            f"{quote(' '.join(top))} is no link, and does not count the {len(ends)} routers and {len(links)}"
-            " links below it; was the file cut short?",
+    numbered = all(re.fullmatch("[0-9]{1,9}", end) for end in (*ends, *rows[0][1]))
+    routers, cure = None, ""
+    if numbered and all(len(cells) == 2 for _, cells in (rows[0], *links)):  # it could be a link
+        highest = max(map(int, ends), default=0)
+        unlinked = highest < counts[0] <= 2 * len(ends)
+        fits = highest <= counts[0] == len(ends) or unlinked
+        if not (fits and counts[1] == len(links)):
+            if counts[1] == len(links) or highest < counts[0] == len(ends):
+                sketch.notes.append(f"line {line} is taken as a link; as counts, it would not fit the file")
+            return None
+        routers, cure = counts[0], "; if it is a link, put `source target` above it"
+    elif len(counts) == 1:
+        routers = len(ends) if counts[0] == len(links) else counts[0]
+    else:
+        routers = next(
+            (n for n, m in (counts, counts[::-1]) if len(links) in (m, 2 * m) and n >= len(ends)), None
         )
-    if counts[0] == len(ends) and top[0] not in ends:
-        sketch.notes.append(f"line {line} is taken as a link; if it holds counts, they are not this file's")
-    return None
+    if routers is None or routers < len(ends):
+        cause = f"{quote(text)} is no link, and does not count the {len(ends)} routers and {len(links)} links"
+        raise sketch.error(line, f"{cause} below it; was the file cut short?")
+    del rows[: 1 + tall]
+    sketch.notes.append(f"line {line} is taken as the counts of routers and links{cure}")
+    return routers
+
+
+def columns_of(rows: Sequence[Record]) -> dict[str, tuple[str, ...]]:
+    """Two columns of costs or delays are a fault, but of two with lengths one is read."""
+    top = next((cells for _, cells in rows[:30] if has_header(cells, COLUMNS)), [])
+    names = (re.split(r"[(\[]", cell)[0].strip() for cell in top)
+    lengths = [name for name in names if (measure := measure_of(name)) and measure.kind == "length"]
+    if len(lengths) < 2:
+        return COLUMNS
+    return COLUMNS | {"length": () if "length" in map(str.lower, lengths) else (lengths[0],)}
 
 
 def name_the_columns(sketch: Sketch, rows: list[Record]) -> None:
@@ -94,15 +110,19 @@ def name_the_columns(sketch: Sketch, rows: list[Record]) -> None:
 
 def _is_header(ends: list[str], rest: list[str], names: set[str], links: int) -> bool:
     """`names` are the ends of the `links` below it."""
-    if not names.isdisjoint(ends) or not all(re.search(r"[^\W\d]", end) for end in ends):
+    words = all(re.search(r"[^\W\d]", end) and not re.search(r"[:=]\d", end) for end in ends)
+    stems = {re.sub(r"\d+", "", name) for name in names}
+    if not words or not names.isdisjoint(ends):
         return False
+    if " ".join(ends).lower() in _WORD_PAIRS:
+        return True
+    if any(re.sub(r"\d+", "", end) in stems for end in ends):
+        return bool(rest) and rest[0][:1].isalpha() and not any(map(str.isdigit, "".join(ends)))
     if rest:
         return rest[0][:1].isalpha()
     # As a link, it would join two routers that nothing else reaches, named like no others.
-    stems = {re.sub(r"\d+", "", name) for name in names}
-    if any(re.sub(r"\d+", "", end) in stems for end in ends):
-        return False
     if all(len(name) == 1 and name.isalpha() for name in (*ends, *names)):
-        return ends == ["u", "v"]
+        return " ".join(ends) in _LETTER_PAIRS and (ends[0] == "u" or "".join(names).islower())
     paired = len(ends[0]) > 2 and ends[0][:-1] == ends[1][:-1]
-    return paired or stems == {""} or 2 < len(names) <= links + 1
+    terse = stems == {""} or max(map(len, stems), default=0) < 2 < len(ends[0])
+    return paired or terse or 2 < len(names) <= links + 1

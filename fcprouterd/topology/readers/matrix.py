@@ -75,7 +75,11 @@ def _shape(rows: Sequence[Record]) -> tuple[list[str], list[Record]] | None:
         return beside, named
     if _fits(rows):
         return [str(number) for number in range(len(rows))], list(rows)
-    if len(set(top)) == len(top) == len(below) > 2 and _fits(below):
+    if (
+        len(set(top)) == len(top) == len(below) > 2
+        and _fits(below)
+        and (not _is_entry(top[0]) or (_hollow(below) and _rising(top)))
+    ):
         return top, list(below)
     body = [(line, cells[1:]) for line, cells in rows]
     if len(rows) > 2 and not any(map(_is_entry, (top[0], *beside))) and _fits(body):
@@ -93,13 +97,15 @@ def _named(top: list[str], beside: list[str], body: list[Record]) -> list[Record
     entries = [_is_entry(cell) for _, cells in body for cell in cells]
     if 2 * sum(entries) <= len(entries) or any(len(cells) > size for _, cells in body):
         return None
+    bare = len(top) == size and any(len(cells) < size for _, cells in body)  # no corner, and short rows
+    if all(map(_is_entry, beside)) and (bare or not _hollow(body)):
+        return None
     # In any symmetric matrix the first row is the first column, so numbers there need another sign.
     if len(top) > size and all(map(_is_entry, beside)):
-        numbers = [int(name) for name in beside if re.fullmatch("[0-9]{1,18}", name)]
-        rising = len(numbers) == size and numbers == sorted(numbers)
-        if not rising or (top[0] and _is_entry(top[0])):
+        if not _rising(beside) or (top[0] and _is_entry(top[0])):
             return None
-        if not top[0] and not any(body[0][1][:1]) and (numbers[0] > 1 or numbers[-1] - numbers[0] >= size):
+        counting = int(beside[0]) <= 1 and int(beside[-1]) - int(beside[0]) < size
+        if not (top[0] or any(body[0][1][:1]) or counting):
             return None
     if list(column) == beside:
         return body
@@ -110,6 +116,14 @@ def _named(top: list[str], beside: list[str], body: list[Record]) -> list[Record
     ]
 
 
+def _rising(names: list[str]) -> bool:
+    return all(re.fullmatch("[0-9]{1,18}", name) for name in names) and names == sorted(names, key=int)
+
+
+def _hollow(body: Sequence[Record]) -> bool:
+    return all(_no_link(cell) for at, (_, cells) in enumerate(body) for cell in cells[at : at + 1])
+
+
 def _fits(body: Sequence[Record]) -> bool:
     """Rows lose their empty cells at the end."""
     size, rows = len(body), [cells for _, cells in body]
@@ -118,7 +132,7 @@ def _fits(body: Sequence[Record]) -> bool:
     if not all(_is_entry(cell) for cells in rows for cell in set(cells)):
         return False
     square = all(len(cells) == size for cells in rows)
-    hollow = all(_no_link(cell) for at, cells in enumerate(rows) for cell in cells[at : at + 1])
+    hollow = _hollow(body)
     if size == 2:
         return square and hollow and rows[0][1] == rows[1][0]
     if square:
@@ -131,11 +145,14 @@ def _refuse_ragged(sketch: Sketch, rows: Sequence[Record]) -> None:
     """What starts as a matrix, and is no edge list, has lost a row or has a wrong cell."""
     top, beside = rows[0][1], [cells[0] for _, cells in rows[1:]]
     worded = len(top) > 2 and bool(beside) and not any(map(_is_entry, top[1:]))
-    hollow = worded and all(_no_link("".join(cells[at : at + 1])) for at, (_, cells) in enumerate(rows) if at)
-    named = worded and (beside[0] == top[1] or (hollow and not top[0] and "0" in rows[1][1]))
+    hollow = worded and _hollow([(line, cells[1:]) for line, cells in rows[1:]])
+    named = worded and (
+        top[1] in beside[: 1 if top[0] else 2] or (hollow and not top[0] and "0" in rows[1][1])
+    )
     body = [(line, cells[1:]) for line, cells in rows[1:]] if named else rows
     first, width = body[0][1], len(top) - bool(named)
-    if not first or not _no_link(first[0]) or not all(map(_is_entry, first)):
+    starts_right = first and _no_link(first[0]) and all(map(_is_entry, first))
+    if not (starts_right or (named and not top[0])):
         return
     if not named:  # a row of an adjacency list repeats nothing, and a link's cost is not zero
         free = width == 4 and len(body) > 1 and any(_no_link(cells[2]) for _, cells in body if cells[2:])

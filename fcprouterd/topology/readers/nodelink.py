@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from fcprouterd.netmap.yamltree import Fields, Items, Node, Scalar
-from fcprouterd.topology.attributes import Attributes, add_edge, add_node, describe_graph
-from fcprouterd.topology.sketch import Sketch
+from fcprouterd.topology.attributes import Attributes, add_edge, add_node, describe_graph, edge_of
+from fcprouterd.topology.readers.adjacency import add_listed
+from fcprouterd.topology.sketch import Edge, Sketch
 
 _ENDS = (("source", "target"), ("from", "to"), ("src", "dst"))
 _WRAPPERS = ("data", "attributes", "properties", "metadata")
@@ -27,7 +28,9 @@ def graph_in(root: Node) -> Fields | None:
 
 
 def _has_ends(links: Node | None) -> bool:
-    first = links.items[0] if isinstance(links, Items) and links.items else None
+    if not isinstance(links, Items) or not links.items:
+        return isinstance(links, Items)
+    first = links.items[0]
     return isinstance(first, Fields) and any(end in first.values for ends in _ENDS for end in ends)
 
 
@@ -91,6 +94,29 @@ def _adjacent(
             if directed or other == key or (other, key) not in listed:
                 listed.add((key, other))
                 yield key, other, attributes
+
+
+def read_neighbours(root: Fields, source: str) -> Sketch | None:
+    """`{a: {b: 3}}`, or `{a: {b: {weight: 3}}}` as networkx's `to_dict_of_dicts` has it. None for others."""
+    rows = {key: row for key, row in root.values.items() if isinstance(row, Fields)}
+    if len(rows) < len(root.values) or not any(
+        other in rows for row in rows.values() for other in row.values
+    ):
+        return None
+    sketch = Sketch(source, Path(source).stem)
+    edges: list[Edge] = []
+    for key, row in rows.items():
+        add_node(sketch, key, Attributes(root.lines[key]))
+        for other, item in row.values.items():
+            attributes = _attributes(item)
+            if not isinstance(item, Fields):
+                attributes.set("weight", _text(item), item.line)
+            elif any(name.isdigit() for name in item.values):
+                raise sketch.error(item.line, "these are a multigraph's keys; write it with node_link_data")
+            sketch.check_room(len(edges), item.line)
+            edges.append(edge_of(sketch, key, other, attributes))
+    add_listed(sketch, edges)
+    return sketch
 
 
 def _numbered(sketch: Sketch, graph: Fields, name: str) -> list[tuple[str, Node]]:
