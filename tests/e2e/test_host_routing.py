@@ -136,6 +136,7 @@ def test_a_card_that_goes_down_opens_no_way_out(site):
     site.wire("b", "lan", "10.4.0.1/24 fd04::1/64", "lan", "eth0", "10.4.0.7/24 fd04::7/64")
     site.wire("a", "lan", "10.4.0.3/24 fd04::3/64", "lan", "spare", "")
     lan.run("ip route add default via 10.4.0.1; ip route add default via fd04::1")
+    a.run("ip route add fd00::/8 via fd18:1::1")  # IPv4 would leak by the default route, and IPv6 by this
     site.boot({"a": {}, "b": {"prefixes": ["10.4.0.0/16", "fd04::/64"]}}, ["ab"], CALM)
     assert a.device_for("10.4.0.7") == a.device_for("fd04::7") == "lan"
     leaked = site["net"].count("udp dport { 5999, 6000 }")

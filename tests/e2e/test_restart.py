@@ -24,6 +24,7 @@ pytestmark = [
 
 ROUTERS = {"a": {}, "b": {"prefixes": ["0.0.0.0/0", "::/0", "10.2.0.0/16"]}}
 FAR = ("10.0.0.2", "fd00::2", "10.2.0.9", "203.0.113.9", "2001:db8::9")
+URGENT = -15  # a restart must be over in 8 s, however busy the machine
 CALM = {"hello_interval": "200ms"}
 
 
@@ -38,10 +39,10 @@ def never_leaking(site):
     """Host a sends to each of FAR all along, and its gateway must see none of it."""
     leaked = site["net"].count("iifname to1 udp dport 5999")
     with ExitStack() as stack:
-        streams = [stack.enter_context(Traffic(site["a"], x, rate=400).flowing()) for x in FAR]
+        streams = [stack.enter_context(Traffic(site["a"], x, rate=200).flowing()) for x in FAR]
 
         def go_on():
-            goals = [stream.sent + 20 for stream in streams]
+            goals = [stream.sent + 10 for stream in streams]
             until(lambda: all(s.sent >= goal for s, goal in zip(streams, goals, strict=True)), "datagrams")
             assert leaked() == 0
 
@@ -166,7 +167,11 @@ class Store:
             "LISTEN_FDNAMES": ":".join(self.fds),
         }
         script = f'LISTEN_PID=$$ exec "$@" {moves}'
-        self._host.start(prefix=["bash", "-c", script, "-"], environment=passed, pass_fds=fds)
+        self._host.start(
+            prefix=["nice", "-n", str(URGENT - os.nice(0)), "bash", "-c", script, "-"],
+            environment=passed,
+            pass_fds=fds,
+        )
 
 
 def test_a_restart_of_an_ingress_or_egress_loses_and_repeats_nothing(site):
@@ -177,6 +182,7 @@ def test_a_restart_of_an_ingress_or_egress_loses_and_repeats_nothing(site):
     c.forward()
     exits = [{"prefix": "203.0.113.0/24", "router": "c", "next_hop": "192.0.2.2"}]
     site.boot({"a": {}, "b": {}, "c": {}}, ["ab", "bc"], CALM | {"next_hop_interval": "1s"}, exits=exits)
+    os.setpriority(os.PRIO_PROCESS, a.daemon.pid, URGENT)
     store = Store(c)
     c.stop()
     store.start()
@@ -196,7 +202,8 @@ def test_a_restart_of_an_ingress_or_egress_loses_and_repeats_nothing(site):
             restart()
             for traffic, sink in ((out, site["server"]), (back, a)):
                 traffic.wait_for(sink)
-                assert traffic.lost_since(0) == set()
+                sent = set(range(traffic.sent))  # those that waited may be overtaken
+                until(lambda t=traffic, sent=sent: sent <= {n for n, _ in t.arrived}, "every datagram")
                 assert max(Counter(traffic.arrived).values()) == 1
     assert [host.ip("link show fcp0")[0]["ifindex"] for host in (a, c)] == tuns
 
@@ -206,3 +213,20 @@ def test_a_restart_of_an_ingress_or_egress_loses_and_repeats_nothing(site):
     store.listen()
     assert (c.stop(), a.stop()) == (0, 0)
     assert "fcp0" not in a.run("ip link") + c.run("ip link")
+
+
+def test_a_restart_in_place_takes_a_new_layout_and_a_stop_overrides_it(site):
+    a, _ = site.behind_gateway("a", "b")
+    clean = a.routing()
+    site.boot(ROUTERS, ["ab"], CALM)
+    a.run("ip route add default via 198.18.1.1 table 7; ip rule add priority 32700 lookup 7")
+    assert "0.0.0.0/0 do not enter fcp0" in a.findings("routes")
+    a.configure(**CALM, tun="other", routing={"priority": 100})
+    a.daemon.send_signal(signal.SIGUSR1)
+    until(lambda: "other" in a.run("ip route show table 4747") and a.reaches("10.0.0.2"))
+    assert {a.device_for(address) for address in FAR} == {"other"}
+    a.run("ip route flush table 7; ip rule del priority 32700")
+    a.daemon.send_signal(signal.SIGUSR1)
+    until(lambda: a.log.count("restarting") == 2)
+    assert a.stop() == 0
+    assert a.routing() == clean

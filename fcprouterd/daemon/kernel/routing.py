@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import socket
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from fcprouterd.daemon.kernel import interfaces, prefixes, routes, ruleplan
-from fcprouterd.daemon.kernel.layout import PRIORITIES, Layout
+from fcprouterd.daemon.kernel.layout import MAIN_PRIORITY, PRIORITIES, Layout
 from fcprouterd.daemon.kernel.netlink import Netlink
 from fcprouterd.daemon.kernel.plan import MapPlan, Routes, Surroundings, keep_local, plan_routes
 from fcprouterd.daemon.kernel.prefixes import Prefix
@@ -50,8 +50,7 @@ class Routing:
         self._rules: set[Rule] = set()
         self._planned: object = None  # what the tables were last made from
         self._around = Surroundings()
-        self._holes6: list[Prefix] = []
-        self._routed6: list[Prefix] = []
+        self._holes = Underlay()
         self._families = [socket.AF_INET] + [socket.AF_INET6] * _has_ipv6()
 
     def claim(self) -> None:
@@ -112,10 +111,10 @@ class Routing:
                 {p: t for p, t in wanted.items() if prefixes.family_of(p) in self._families}
                 for wanted in planned
             )
-            self._list_holes6(for_table, for_last)
+            self._holes = _list_holes(for_table, for_last, self._around.routed)
             # The last table guards the holes in the first, so it gains before that and loses after it.
             last.make(for_last, live, prune=False)
-            self.make_rules(wishes)
+            self.make_rules(wishes, keep_from=self._layout.priority + ruleplan.LAST_OFFSET)
             for each, wanted in ((exits, for_exits), (table, for_table), (last, for_last)):
                 failures += each.make(wanted, live, prune=True)
             self._planned = None if failures else inputs
@@ -124,7 +123,8 @@ class Routing:
             self._forget_earlier()
         return failures
 
-    def make_rules(self, wishes: Wishes, keep: bool = False) -> None:
+    def make_rules(self, wishes: Wishes, keep_from: int = MAIN_PRIORITY + 1) -> None:
+        """From the priority `keep_from` on, no rule is removed."""
         installed, layout, last = Installed(self._netlink), self._layout, self.tables[2].lasting
         underlay = self._underlay(wishes)
         wanted = ruleplan.detours(layout, installed.foreign) if wishes.avoid_chance_rules else set()
@@ -132,10 +132,9 @@ class Routing:
             needed = any(t != THROW and prefixes.family_of(p) == family for p, t in last.items())
             default = last.get(prefixes.DEFAULT[family]) == GUARD
             wanted |= ruleplan.wanted_rules(layout, family, underlay, needed, default)
-        if keep:
-            wanted.update(installed.signed[layout.priority])
-            wanted.discard(ruleplan.planned_stop(layout))
-        self._repaired("rules", len(installed.make(layout, wanted) & self._rules))
+        kept = {r for r in installed.signed[layout.priority] if r.priority >= keep_from}
+        kept.discard(ruleplan.planned_stop(layout))
+        self._repaired("rules", len(installed.make(layout, wanted | kept) & self._rules))
         self._rules = wanted
 
     def leave_closed(self) -> None:
@@ -173,33 +172,40 @@ class Routing:
                 reverse.update((near, far) for far, _ in dialled if prefixes.family_of_text(far) == family)
         covered = {prefixes.family_of(p) for found in dialled.values() for p in found if p[-1]}
         resolvers = _resolvers() if wishes.uses_names else ()
-        return Underlay(
-            wishes.local_ports,
-            dialled,
-            resolvers,
-            self._around.uplinks,
-            reverse,
-            covered,
-            self._holes6,
-            self._routed6,
-        )
-
-    def _list_holes6(self, table: Routes, last: Routes) -> None:
-        holes = {p for p, target in table.items() if target == THROW and prefixes.is_ipv6(p)}
-        # A rule cannot stand for a hole that has a route of the map inside it.
-        lengths = {hole[-1] for hole in holes}
-        holes -= {
-            prefixes.shorten(p, n) for n in lengths for p, t in table.items() if n < p[-1] and t != THROW
-        }
-        routed = filter(prefixes.is_ipv6, self._around.routed.union(p for p, t in last.items() if t == THROW))
-        self._holes6, self._routed6 = (
-            sorted(found, key=lambda p: (p[-1], p))[:MOST_RULES] for found in (holes, routed)
+        return replace(
+            self._holes,
+            ports=wishes.local_ports,
+            dialled=dialled,
+            resolvers=resolvers,
+            uplinks=self._around.uplinks,
+            reverse=reverse,
+            covered=covered,
         )
 
     def _repaired(self, what: str, count: int) -> None:
         if count:
             self.repairs += count
             log.warning("restored", what=what, count=count)
+
+
+def _list_holes(table: Routes, last: Routes, routed: frozenset[Prefix]) -> Underlay:
+    """The prefixes that need rules of their own."""
+
+    def widest(found: Iterable[Prefix]) -> list[Prefix]:
+        return sorted(found, key=lambda prefix: (prefix[-1], prefix))[:MOST_RULES]
+
+    holes = {prefix for prefix, target in table.items() if target == THROW}
+    holes6 = set(filter(prefixes.is_ipv6, holes))
+    # A rule cannot stand for a hole that has a route of the map inside it.
+    for length in {hole[-1] for hole in holes6}:
+        holes6 -= {prefixes.shorten(p, length) for p in table if length < p[-1] and p not in holes}
+    is_routed = prefixes.inside(routed)
+    subnets = [hole for hole in routed if last.get(hole) == GUARD]
+    return Underlay(
+        holes6=widest(holes6),
+        routed6=widest(filter(prefixes.is_ipv6, routed.union(p for p, t in last.items() if t == THROW))),
+        shadowed=widest(hole for hole in subnets if is_routed(prefixes.shorten(hole, hole[-1] - 1))),
+    )
 
 
 def _has_ipv6() -> bool:

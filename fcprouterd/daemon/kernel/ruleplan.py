@@ -9,6 +9,7 @@
 If the last table has a default route or a guard, these stand after the host's rules and before `main`:
 
     32765  the tunnel's own traffic                              goto 32766
+           a guarded subnet under a wider route                  its own route in main, or else LAST
            the host's routes, but not a default                  lookup main suppress_prefixlength 0
            came out of the TUN                                   lookup LAST, but not a default; goto 32766
            DNS for endpoints, and sockets bound to an uplink     goto 32766
@@ -36,6 +37,7 @@ from fcprouterd.daemon.kernel.rules import GOTO, LOOKUP, NOP, WHOLE_MARK, Rule
 DNS_PORT = 53
 ANY_PORT = (1, 0xFFFE)  # the most that the kernel takes
 PLANNED_STEP = 99
+LAST_OFFSET = 4  # from the base priority, where the last table's rules stand at the earliest
 
 
 @dataclass(frozen=True)
@@ -50,13 +52,14 @@ class Underlay:
     covered: Collection[int] = ()  # the families in which a prefix other than a default holds a neighbour
     holes6: Collection[Prefix] = ()  # in the map's prefixes
     routed6: Collection[Prefix] = ()  # in its default
+    shadowed: Collection[Prefix] = ()  # guarded subnets that a wider route of the host's covers too
 
 
 def wanted_rules(layout: Layout, family: int, underlay: Underlay, last: bool, default: bool) -> set[Rule]:
     """`last` says that the last table is needed, and `default` that it has a default route."""
     first, end = layout.priority, layout.priority + PRIORITIES - 1
     skip = Rule(family, first, GOTO, end)
-    lookup = Rule(family, first + 3, LOOKUP, layout.table, step=9, suppress=0)
+    lookup = Rule(family, first + 3, LOOKUP, layout.table, step=11, suppress=0)
     rules = {
         *_own_traffic(skip, layout.mark, underlay),
         Rule(family, first + 1, LOOKUP, layout.table + 1, iif=layout.tun),
@@ -71,7 +74,7 @@ def wanted_rules(layout: Layout, family: int, underlay: Underlay, last: bool, de
     if not last:
         return rules
     # An operator who lowers the priority wants the map's default before the host's rules too.
-    skip = Rule(family, first + 4, GOTO, end)
+    skip = Rule(family, first + LAST_OFFSET, GOTO, end)
     if not (default and first < DEFAULT_PRIORITY):
         skip = Rule(family, MAIN_PRIORITY - 1, GOTO, MAIN_PRIORITY)
         rules.add(Rule(family, MAIN_PRIORITY, NOP))  # a goto needs a target, even if `main` was moved
@@ -80,22 +83,26 @@ def wanted_rules(layout: Layout, family: int, underlay: Underlay, last: bool, de
 
 def _last(skip: Rule, layout: Layout, underlay: Underlay, default: bool) -> Iterator[Rule]:
     family = skip.family
-    lookup = Rule(family, skip.priority, LOOKUP, layout.tag, step=9)
-    main = lookup._replace(step=1, operand=MAIN, suppress=0)
+    lookup = Rule(family, skip.priority, LOOKUP, layout.tag, step=11)
+    for hole in underlay.shadowed:
+        if prefixes.family_of(hole) == family:
+            yield lookup._replace(step=1, to=hole, operand=MAIN, suppress=hole[-1] - 1)
+            yield lookup._replace(step=2, to=hole)
+    main = lookup._replace(step=3, operand=MAIN, suppress=0)
     if default and family == socket.AF_INET6:
         yield from _with_ports(main)
         yield from (main._replace(iif="lo", to=prefix) for prefix in underlay.routed6)
-        yield lookup._replace(step=5, iif="lo")
-        main = main._replace(step=6)
+        yield lookup._replace(step=7, iif="lo")
+        main = main._replace(step=8)
     if default:
-        own = skip._replace(step=2, iif="lo")
+        own = skip._replace(step=4, iif="lo")
         yield from (own._replace(oif=name) for of, name in underlay.uplinks if of == family)
         for resolver in _of(family, underlay.resolvers):
             yield own._replace(to=resolver, ports=(DNS_PORT, DNS_PORT))
         yield from _spare_firewalls(lookup, skip.operand, underlay.reverse)
     yield main
-    yield lookup._replace(step=7, iif=layout.tun, suppress=0)
-    yield skip._replace(step=8, iif=layout.tun)
+    yield lookup._replace(step=9, iif=layout.tun, suppress=0)
+    yield skip._replace(step=10, iif=layout.tun)
     yield lookup
 
 
@@ -116,7 +123,7 @@ def detours(layout: Layout, foreign: Iterable[Rule]) -> set[Rule]:
     for family, priority in traps:
         if (family, priority - 1) not in traps:
             after = next(n for n in range(priority, MAIN_PRIORITY + 1) if (family, n) not in traps)
-            rules.add(Rule(family, priority - 1, GOTO, after, step=10, mark=layout.mark))
+            rules.add(Rule(family, priority - 1, GOTO, after, step=12, mark=layout.mark))
             rules.add(Rule(family, after, NOP))
     return rules
 
@@ -133,10 +140,10 @@ def _own_traffic(skip: Rule, mark: int, underlay: Underlay) -> Iterator[Rule]:
 
 
 def _spare_firewalls(lookup: Rule, end: int, reverse: Collection[tuple[str, str | None]]) -> Iterator[Rule]:
-    skip = Rule(lookup.family, lookup.priority, GOTO, end, step=4, iif="lo")
+    skip = Rule(lookup.family, lookup.priority, GOTO, end, step=6, iif="lo")
     for near, far in reverse:
         for source in _of(lookup.family, [near]):
-            yield from _with_ports(lookup._replace(step=3))
+            yield from _with_ports(lookup._replace(step=5))
             yield skip._replace(source=source, to=prefixes.parse(far) if far else None)
 
 

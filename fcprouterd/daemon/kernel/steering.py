@@ -111,7 +111,7 @@ class Steering(Listener):
         if (routing.inherited or self.stay_closed) and not any(plan.lists_me for plan in wishes.plans):
             # What is closed stays so until a map says which prefixes there are now.
             interfaces.prepare_tun(self._netlink, tun, tun.mtu)
-            routing.make_rules(wishes, keep=True)
+            routing.make_rules(wishes, keep_from=0)
             return []
         interfaces.prepare_tun(self._netlink, tun, wishes.plans[0].mtu)
         families: list[int] = [socket.AF_INET]
