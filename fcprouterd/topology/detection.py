@@ -19,15 +19,17 @@ from fcprouterd.topology.readers.dot import read_dot
 from fcprouterd.topology.readers.edgelist import read_records, read_table_of_links
 from fcprouterd.topology.readers.gml import read_gml
 from fcprouterd.topology.readers.graphml import read_graphml
+from fcprouterd.topology.readers.headings import COLUMNS
 from fcprouterd.topology.readers.nodelink import graph_in, read_neighbours, read_node_link
 from fcprouterd.topology.readers.repetita import read_repetita
 from fcprouterd.topology.readers.rocketfuel import read_cch, read_intra
 from fcprouterd.topology.readers.sndlib import read_sndlib, read_sndlib_xml
 from fcprouterd.topology.sketch import Sketch
-from fcprouterd.topology.table import Table
+from fcprouterd.topology.table import Record, Table, has_header
 from fcprouterd.topology.xmltree import parse_xml
 
 Reader = Callable[[str, str], Sketch | Network]
+_MAX_FIELDS = 64  # of a list's records, taken together
 
 
 def read_xml(text: str, source: str) -> Sketch:
@@ -70,6 +72,8 @@ def read_yaml(text: str, source: str) -> Sketch | Network:
         return sketch
     if isinstance(root, Fields) and keys and not keys & {"name", "links", "version"}:
         raise foreign.refusal(source, f"YAML or JSON that starts with {quote(next(iter(root.values)))}")
+    if isinstance(root, Items):
+        raise foreign.refusal(source, "a list whose items are not plain rows or records of links")
     return network_of(document, text)
 
 
@@ -80,7 +84,7 @@ def _lists_ends(root: Node) -> bool:
 
 
 def _read_lists(document: Document) -> Sketch | None:
-    """A table as a list of rows, or an adjacency list as a mapping of lists."""
+    """A table as a list of rows or of records, or an adjacency list as a mapping of lists."""
 
     def cells(row: Node) -> list[str] | None:
         items = row.items if isinstance(row, Items) else [row]
@@ -91,12 +95,31 @@ def _read_lists(document: Document) -> Sketch | None:
     if isinstance(root, Items) and root.items and all(any(cells(row) or ()) for row in root.items):
         read_records(sketch, Table(sketch.source, ","), [(row.line, cells(row) or []) for row in root.items])
         return sketch
+    if isinstance(root, Items) and (records := _records_of(root)):
+        read_records(sketch, Table(sketch.source, ","), records)
+        return sketch
     if isinstance(root, Fields) and all(cells(row) is not None for row in root.values.values()):
         rows = [(root.lines[key], [key, *(cells(row) or [])]) for key, row in root.values.items()]
         if any(other in root.values for _, row in rows for other in row[1:]):
             read_adjacency_list(sketch, rows)
             return sketch
     return None
+
+
+def _records_of(root: Items) -> list[Record] | None:
+    """A header and rows, from what pandas writes with `orient="records"`."""
+    rows = []
+    for item in root.items:
+        if not isinstance(item, Fields):
+            return None
+        row = {key: value.text for key, value in item.values.items() if isinstance(value, Scalar)}
+        if len(row) < len(item.values):
+            return None
+        rows.append((item.line, {key: text for key, text in row.items() if text != "null"}))
+    header = list(dict.fromkeys(key for _, row in rows for key in row))
+    if len(header) > _MAX_FIELDS or not has_header(header, COLUMNS):
+        return None
+    return [(0, header), *((line, [row.get(key, "") for key in header]) for line, row in rows)]
 
 
 BY_SUFFIX: dict[str, Reader] = {

@@ -52,6 +52,18 @@ def summary(files, text, name="x.txt"):
         ("1: 2 3\n2: 1\n3: 1", "1 2 1, 1 3 1", "adjacency list"),
         ("a -> b\nb -> c", "a b 1, b c 1", "adjacency list"),
         ("a -- b\nb -- c", "a b 1, b c 1", "adjacency list"),
+        ("a --- b\nb --> c\nc → d", "a b 1, b c 1, c d 1", "adjacency list"),
+        ("New York -- Rome\nRome -- San Jose", "new-york rome 1, rome san-jose 1", "adjacency list"),
+        ("Site 1 -- Site 2\nSite 2 -- Site 3", "site-1 site-2 1, site-2 site-3 1", "adjacency list"),
+        ("1 -> 2 3\n2 -> 1 3\n3 -> 1 2", "1 2 1, 1 3 1, 2 3 1", "both of its ends"),
+        ("1 -> 2 10\n2 -> 3 20", "1 2 10, 2 3 20", "is its cost"),
+        ("a -> b 3\nb -> c 4", "a b 3, b c 4", "is its cost"),
+        ("a -- San Jose: 1.5\na - c, 2", "a san-jose 3, a c 4", "is its cost"),
+        ("a - x;b;3\nb;c - y;4", "a-x b 3, b c-y 4", None),
+        ('[{"from": "a", "to": "b", "cost": 3, "delay": null}]', "a b 3", None),
+        ("(0, 1)\n(1, 2)\n", "0 1 1, 1 2 1", "costs 1"),
+        ("[('a', 'San Jose', 3), ('a', 'c', 4)]", "a san-jose 3, a c 4", None),
+        ('[{"from": "a", "to": "b", "cost": 3}, {"to": "c", "from": "b", "cost": 4}]', "a b 3, b c 4", None),
         ("1 2 3\n2 3 1\n3 1 2", "1 2 3, 2 3 1, 3 1 2", "name it .adjlist"),
         ("0,2,5,1\n2,0,3,2\n5,3,0,3\n1,2,3,0", "0 1 2, 0 2 5, 0 3 1, 1 2 3, 1 3 2, 2 3 3", "matrix"),
         ("0 1 2\n1 0 1\n2 1 0", "0 1 1, 0 2 2, 1 2 1", "matrix"),
@@ -80,6 +92,8 @@ def test_tables(files, text, links, note):
 
 def test_the_suffix_settles_what_the_rows_cannot(files):
     assert summary(files, "1 2 3\n2 3 1\n3 1 2", "x.adjlist") == "1 2 1, 1 3 1, 2 3 1"
+    assert summary(files, "1 -> 2 3\n2 -> 4 5", "x.adjlist") == "1 2 1, 1 3 1, 2 4 1, 2 5 1"
+    assert summary(files, "a: b c\nb: c", "x.adjlist") == "a b 1, a c 1, b c 1"
     assert summary(files, "0 5\n5 0", "x.edgelist") == "0 5 1"
     assert summary(files, "source target\n3 2\n0 1\n1 2") == "3 2 1, 0 1 1, 1 2 1"
 

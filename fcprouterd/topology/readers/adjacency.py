@@ -5,20 +5,25 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
+from fcprouterd.topology.readers.typed import ARROW
 from fcprouterd.topology.sketch import Edge, Node, Sketch
 from fcprouterd.topology.table import Record
 
 
 def without_marks(rows: Sequence[Record]) -> list[Record] | None:
     """The rows of `a: b c`, `a: b, c`, `a -- b` or `a -> [b, c]`, if all are written so and have no costs."""
-    found = []
+    halves = []
     for line, cells in rows:
         text = ("," if " " in cells[0] else " ").join(cells)
-        parts = re.split(r":(?!\S)|<?->|--| - ", text.rstrip(";"), maxsplit=1)
+        parts = re.split(rf":(?!\S)|{ARROW}", text.rstrip(";"), maxsplit=1)
         if len(parts) != 2 or not parts[0].strip() or re.search("[:=({]|->|--", parts[1]):
             return None
-        others = re.split("," if "," in parts[1] else r"\s", parts[1].strip(" []"))
-        found.append((line, [parts[0].strip(), *filter(None, map(str.strip, others))]))
+        halves.append((line, parts[0].strip(), parts[1].strip(" []")))
+    spaced = any(" " in head for _, head, _ in halves)  # then a space parts no names
+    found = []
+    for line, head, rest in halves:
+        others = re.split("," if spaced or "," in rest else r"\s", rest)
+        found.append((line, [head, *filter(None, map(str.strip, others))]))
     heads = {cells[0] for _, cells in found}
     further = {cell for _, cells in found for cell in cells[2:]}
     if further and len(heads) < len(found):

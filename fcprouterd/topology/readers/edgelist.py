@@ -7,7 +7,7 @@ from pathlib import Path
 
 from fcprouterd.netmap.model import MAX_ID
 from fcprouterd.topology.measures import NAMES, Kind, measure_of, scale_of, set_measure, split_unit
-from fcprouterd.topology.readers import adjacency, networkx
+from fcprouterd.topology.readers import adjacency, networkx, typed
 from fcprouterd.topology.readers.headings import COLUMNS, columns_of, name_the_columns, take_counts
 from fcprouterd.topology.readers.matrix import read_matrix
 from fcprouterd.topology.sketch import Edge, Node, Sketch, join_directions
@@ -30,9 +30,11 @@ def read_table_of_links(text: str, source: str) -> Sketch:
     suffix = Path(source).suffix.lower()
     if text.lstrip().startswith("[["):  # as numpy or Python prints a matrix
         text = re.sub(r"\][ ,]*(?=\[)", "\n", text).replace("[", " ").replace("]", " ")
+    text = typed.without_tuples(text)
     table, records = split_table(_SHORT_HEADER.sub(r"\1source\2target", text), source, limit=4 * MAX_ID)
     if suffix == ".adjlist" or _NETWORKX_BANNER.match(text):
-        adjacency.read_adjacency_list(sketch, _uncommented(records))
+        rows = _uncommented(records)
+        adjacency.read_adjacency_list(sketch, adjacency.without_marks(rows) or rows)
     else:
         read_records(sketch, table, records, only_links=suffix in (".edgelist", ".edges"))
     return sketch
@@ -47,6 +49,11 @@ def read_records(sketch: Sketch, table: Table, records: list[Record], *, only_li
         for line, cells in rows:
             sketch.add_edge_and_ends(Edge(f"AS{cells[0]}", f"AS{cells[1]}", line))
         sketch.notes.append("read as CAIDA's AS relationships: who pays whom is not read")
+    elif costed := typed.arrows_with_costs(rows, table.delimiter):
+        sketch.notes.append(
+            "the number that ends each row is its cost; for an adjacency list, name it .adjlist"
+        )
+        _read_links(sketch, table, costed, costed, headed=False)
     elif headed or only_links:
         _read_links(sketch, table, records, rows, headed)
     elif read_matrix(sketch, table, rows):
