@@ -6,6 +6,7 @@ from fcprouterd.ctl.client import Refused
 from fcprouterd.netmap.keys import encode_key
 from fcprouterd.netmap.network import CoordinatorSpec, RouterSpec
 from fcprouterd.protocol.flood.messages import CHUNK_SIZE
+from fcprouterd.service.flood.dialler import Target
 from tests.coordinator.rig import eventually, public_of, reserve_port
 from tests.support import key_of
 
@@ -90,6 +91,20 @@ async def test_a_new_router_joins_with_only_keys_and_a_removed_one_is_shut_out(r
     await rig.all_have(2, ["a", "b", "c", "new"])
     await eventually(lambda: rig.routers["c"].counters.drops["map_old"], "d to dial again and be refused")
     assert rig.routers["d"].revision == 1
+
+
+async def test_the_stream_that_brought_the_first_map_to_a_router_behind_nat_counts_as_connected(rig):
+    rig.add_link("a", "home")
+    rig.network.routers["home"].endpoint = None
+    await rig.start_router("a")
+    await rig.start_replica()
+    await rig.all_have(1)
+    flooding = (await rig.start_router("home")).flooding
+    join = [Target("a", key_of("a").public, (f"127.0.0.1:{rig.port('a')}",))]
+    flooding.reconfigure([key_of("home")], [public_of(1)], join)
+    await rig.all_have(1)
+    [peer] = flooding.status()["peers"]
+    assert (peer["name"], peer["connected"], peer["problem"]) == ("a", True, None)
 
 
 async def test_a_replica_finds_other_routers_when_its_own_are_down(rig, monkeypatch):

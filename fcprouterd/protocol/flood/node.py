@@ -60,13 +60,13 @@ class Node:
     def configure(self, configured: Iterable[bytes], now: float, entrances: Iterable[bytes] = ()) -> None:
         """`entrances` are keys to treat as members, whatever the map says."""
         self._configured, self._entrances = frozenset(configured), frozenset(entrances)
-        self._review()
+        self._review(now)
         self._settle(now)
 
     def hold(self, edition: Edition, now: float) -> None:
         """Take a map from this node's own disk or store, if it is greater."""
         if self._is_greater(edition.seal.order):
-            self._adopt(edition)
+            self._adopt(edition, now)
         self._settle(now)
 
     def opened(self, id: int, key: bytes, dialled: bool, credential: Credential | None, now: float) -> None:
@@ -77,7 +77,7 @@ class Node:
                 self._close(twin)
         self.peers.add(peer)
         self._dismiss(peer)
-        self._judge(peer)
+        self._judge(peer, now)
         strangers = [other for other in self.peers if not other.member]
         if len(strangers) > MAX_STRANGERS:
             least = min(strangers, key=lambda other: (other.id in self._fetches.active, other.opened))
@@ -110,14 +110,14 @@ class Node:
             self.peers.outputs.append(Refused(load.peer, error.reason, str(error)))
             if isinstance(error, UnusableMap):
                 self._unusable.append(load.seal.order.digest)
-                self._review()
+                self._review(now)
             elif peer and load.deltas:
                 self._fetches.failed(peer, load.offer)
             elif peer:
                 self._close(peer)
         else:
             if self._is_greater(result.seal.order):
-                self._adopt(result)
+                self._adopt(result, now)
         self._settle(now)
 
     def survey(self, key: bytes, now: float) -> None:
@@ -153,7 +153,7 @@ class Node:
                 held = self.held
                 if seal and held and not self._voice and seal != held.seal and seal.order == held.seal.order:
                     # Routers that trust only the replica now in charge can then take the map too.
-                    self._adopt(held._replace(seal=seal))
+                    self._adopt(held._replace(seal=seal), now)
             case messages.Answer() if peer.member:
                 self.gossip.answered(peer.key, message, len(self._router_keys), now)
             case messages.Withdrawn() if peer.member and self._voice:
@@ -227,7 +227,7 @@ class Node:
         # Once as deltas, once whole; and the same for a want that crossed this offer.
         peer.told, peer.wants_left = held.seal.encoded, min(peer.wants_left + 2, 4)
 
-    def _adopt(self, edition: Edition) -> None:
+    def _adopt(self, edition: Edition, now: float) -> None:
         netmap, voice = edition.netmap, self._voice
         if voice and voice.identity.public in Trust.of(self._configured, netmap).keys:
             edition = edition._replace(seal=reseal(edition.seal, voice.identity))
@@ -237,12 +237,12 @@ class Node:
         self.held = edition
         self._router_keys = frozenset(router.key for router in netmap.routers)
         self.peers.outputs.append(Adopted(edition))
-        self._review()
+        self._review(now)
         for peer in self.peers.primaries():
             if peer.told != edition.seal.encoded:
                 self._tell(peer)
 
-    def _review(self) -> None:
+    def _review(self, now: float) -> None:
         """The map or the configuration has changed: judge every peer and offer again."""
         self.trust = Trust.of(self._configured, self.held.netmap if self.held else None)
         self.gossip.keep_only(self.trust)
@@ -251,7 +251,7 @@ class Node:
             if peer.member and not self._belongs(peer):
                 self._close(peer, hand_over=False)
         for peer in self.peers:
-            self._judge(peer)
+            self._judge(peer, now)
             self._weigh(peer)
 
     def _belongs(self, peer: Peer) -> bool:
@@ -261,10 +261,12 @@ class Node:
         if peer.signer in self.trust.withdrawn:
             self.peers.send(peer, messages.Withdrawn())
 
-    def _judge(self, peer: Peer) -> None:
+    def _judge(self, peer: Peer, now: float) -> None:
         if not peer.member and self._belongs(peer):
             peer.member = True
             self._tell(peer, first=peer.claim is None)
+            if peer.claim:  # it spoke as a stranger, and will not again until the map changes
+                self._claims(peer, peer.claim, now)
 
     def _is_greater(self, order: Order) -> bool:
         return self.held is None or order > self.held.seal.order
