@@ -120,7 +120,7 @@ class Daemon(Listener):
         stack.callback(self.datapath.close)
         stack.push_async_callback(lambda: self.host.close(self._leave_routes))
         self._configure_host()
-        await self.host.start(self)
+        await self.host.start(self, self._tun.last_name)
         stack.push_async_callback(self.endpoints.close)
 
     async def start(self) -> None:

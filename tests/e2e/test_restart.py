@@ -91,6 +91,19 @@ def test_nothing_leaks_from_a_crash_a_restart_or_a_lost_tun(site):
     assert is_open(a)
 
 
+def test_a_restart_under_another_name_table_and_priority_leaves_nothing_of_the_old(site):
+    a, _ = site.behind_gateway("a", "b")
+    clean = a.routing()
+    site.boot(ROUTERS, ["ab"], CALM)
+    with never_leaking(site):
+        a.configure(**CALM, tun="fcp5", routing={"table": 900, "priority": 32100})
+        subprocess.run(["fcpctl", "-s", a.folder / "sock", "restart"], check=True, env=ENVIRONMENT)
+        until(lambda: a.is_ready() and "fcp0" not in a.run("ip rule"), "the old rules to go")
+        until(lambda: a.reaches("10.0.0.2"))
+    assert a.stop() == 0
+    assert a.routing() == clean
+
+
 class Store:
     """What systemd does with FileDescriptorStoreMax=."""
 

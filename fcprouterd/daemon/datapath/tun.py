@@ -39,7 +39,8 @@ _PRIVILEGE = (
 class Tun:
     def __init__(self, name: str, offloads: bool = True, inherited: int | None = None) -> None:
         self.name = name
-        self.inherited = inherited is not None and _device_of(inherited) == name.encode()
+        self.last_name = None if inherited is None else _device_of(inherited)  # in the run before
+        self.inherited = self.last_name == name
         if inherited is not None and self.inherited:
             self.fd = inherited
             os.set_blocking(self.fd, False)
@@ -99,9 +100,9 @@ class Tun:
         return ()
 
 
-def _device_of(fd: int) -> bytes | None:
+def _device_of(fd: int) -> str | None:
     try:
-        return fcntl.ioctl(fd, _TUNGETIFF, bytes(40))[:16].partition(b"\0")[0]
+        return os.fsdecode(fcntl.ioctl(fd, _TUNGETIFF, bytes(40))[:16].partition(b"\0")[0])
     except OSError:  # it was deleted
         return None
 

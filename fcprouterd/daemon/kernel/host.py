@@ -44,8 +44,8 @@ class Host:
         )
         self.exits = Exits(self.monitor, self.questions, layout.mark, self._judged)
 
-    async def start(self, listener: Listener) -> None:
-        await in_thread(self.steering.routing.claim)
+    async def start(self, listener: Listener, last_tun: str | None) -> None:
+        await in_thread(self.steering.routing.claim, last_tun)
         self._claimed = True
         await self.monitor.start()
         self.monitor.listeners += [self.carrier, self.exits, self.steering, listener]

@@ -53,11 +53,11 @@ class Routing:
         self._holes = Underlay()
         self._families = [socket.AF_INET] + [socket.AF_INET6] * _has_ipv6()
 
-    def claim(self) -> None:
+    def claim(self, last_tun: str | None = None) -> None:
         """Take over what earlier runs left. Refuse a table or priorities that a running daemon uses."""
         mine, installed = self._layout, Installed(self._netlink)
         for claim in installed.claims():
-            if claim.tun != mine.tun:
+            if claim.tun not in (mine.tun, last_tun):
                 if abs(claim.table - mine.table) >= 2 and abs(claim.priority - mine.priority) >= PRIORITIES:
                     continue
                 if (other := interfaces.interface_named(self._netlink, claim.tun)) and other.carrier:
