@@ -39,6 +39,17 @@ def until(condition, what="the condition", deadline=60):
     return result
 
 
+def keeps_promise(answer, promised):
+    """Every field of the frozen answer is still there, and of its type."""
+    if isinstance(promised, dict):
+        has_all = isinstance(answer, dict) and answer.keys() >= promised.keys()
+        return has_all and all(keeps_promise(answer[name], value) for name, value in promised.items())
+    if isinstance(promised, list):
+        return isinstance(answer, list) and all(any(keeps_promise(a, p) for a in answer) for p in promised)
+    kinds = (int, float) if isinstance(promised, float) else type(promised)
+    return promised is None or isinstance(answer, kinds)
+
+
 def map_of(edges, revision=1, names=None, **fields):
     """A map from (a, b) or (a, b, cost) tuples. Router n owns 10.0.0.n, fd00::n and 10.n.0.0/16."""
     names = names or sorted({name for edge in edges for name in edge[:2]})

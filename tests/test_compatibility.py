@@ -1,10 +1,12 @@
 """Whatever a release offered is still there: public signatures, commands and flags.
 
-`python -m tests.test_compatibility` prints today's interface, to add to the fixture at a release.
+`python -m tests.test_compatibility` prints today's interface, to freeze in a new folder at a release.
 """
 
+import contextlib
 import importlib
 import inspect
+import io
 import json
 import re
 
@@ -15,6 +17,7 @@ from tests.support import FIXTURES, ROOT
 
 PUBLIC = ("fcprouterd", "fcprouterd.lab", "fcprouterd.topology")
 COMMANDS = {"fcpctl": "fcprouterd.ctl.main", "fcplab": "fcprouterd.lab.main"}
+DAEMONS = {"fcprouterd": "fcprouterd.daemon.main", "fcp-coordinator": "coordinator.main"}
 
 
 def parameters(function):
@@ -55,12 +58,16 @@ def flags():
     for name, module in COMMANDS.items():
         [root] = [v for v in vars(importlib.import_module(module)).values() if isinstance(v, click.Group)]
         visit(name, root)
+    for name, module in DAEMONS.items():
+        with contextlib.redirect_stdout(io.StringIO()) as page, contextlib.suppress(SystemExit):
+            importlib.import_module(module).main(["--help"])
+        found[name] = sorted(set(re.findall(r"(?<![\w-])--?[a-z][a-z-]*", page.getvalue())))
     return found
 
 
-@pytest.fixture
-def released():
-    return json.loads((FIXTURES / "v1/interface.json").read_text())
+@pytest.fixture(params=["v1", "v2"])
+def released(request):
+    return json.loads((FIXTURES / request.param / "interface.json").read_text())
 
 
 def test_every_released_call_still_fits(released):

@@ -53,6 +53,11 @@ def test_version_1_reads_as_it_always_did(path, encoding, newline):
     ]
 
 
+def test_the_fields_added_since_read_as_they_always_did(path):
+    shutil.copy(FIXTURES / "v2" / "coordinator.yaml", path)
+    assert read_config(path).history == 50
+
+
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [

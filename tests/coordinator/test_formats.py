@@ -9,6 +9,7 @@ import pytest
 from coordinator.history import History
 from fcprouterd.daemon.mapstore import DamagedMap, MapStore
 from fcprouterd.netmap.keys import decode_key
+from fcprouterd.netmap.netfile import read_network
 from fcprouterd.protocol.flood.edition import restore, unpack
 from fcprouterd.protocol.flood.messages import (
     FloodError,
@@ -24,8 +25,8 @@ from fcprouterd.protocol.flood.reports import Doubt, LinkReport, Report, open_re
 from fcprouterd.protocol.flood.stream import Accepted, Dialled
 from fcprouterd.protocol.flood.trust import Identity, Trust
 from fcprouterd.protocol.wire.noise import KeyPair
-from tests.coordinator.rig import public_of
-from tests.support import FIXTURES
+from tests.coordinator.rig import eventually, public_of
+from tests.support import FIXTURES, keeps_promise
 
 V1 = FIXTURES / "v1"
 COORDINATOR = Identity(decode_key((V1 / "coordinator-key.txt").read_text().strip()))
@@ -55,6 +56,24 @@ def test_the_sqlite_store(tmp_path):
         ]
         assert is_second_revision(history.edition(entries[0]).netmap)
         assert history.edition(entries[1]).body == read_hex("map.hex")
+
+
+@pytest.mark.parametrize("name", ["based-on.yaml", "based-on-comment.yaml"])
+def test_the_revision_that_a_file_was_edited_from(name):
+    network = read_network(FIXTURES / "v2" / name)
+    assert (network.revision, network.based_on) == (7, "7:3fa2b6f053207d88")
+
+
+async def test_the_socket_answers_as_it_always_did(rig):
+    await rig.start()
+
+    async def connected():
+        return (await rig.ask("status"))["routers"][0]["revision"]
+
+    await eventually(connected)
+    for line in (FIXTURES / "v2" / "coordinator-socket.jsonl").read_text().splitlines():
+        name, arguments, promised = json.loads(line)
+        assert keeps_promise(await rig.ask(name, **arguments), promised), name
 
 
 def test_the_routers_stored_map(tmp_path):

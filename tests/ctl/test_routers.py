@@ -16,7 +16,7 @@ import pytest
 from fcprouterd import __version__
 from tests.hosts import Site
 from tests.released import RELEASES, build
-from tests.support import until
+from tests.support import FIXTURES, keeps_promise, until
 
 pytestmark = [
     pytest.mark.root,
@@ -257,6 +257,8 @@ def test_notices_and_the_path_that_traffic_takes_now(sea, site):
     try:
         listed = re.compile(r"^ny +- +detour +[0-9.]+ +0 +den -- ny +sea > zürich > ny$", re.MULTILINE)
         with_traffic("notices", lambda done: listed.search(done.out))
+        frozen = json.loads((FIXTURES / "v2" / "notices-list.json").read_text())
+        with_traffic("notices --json", lambda done: keeps_promise(done.json, frozen))
         with_traffic("trace 10.4.0.1 --current", lambda done: "path: sea > zürich > ny\n" in done.out)
         with_traffic("trace ny", lambda done: "path: sea > den > sea > zürich > ny\n" in done.out)
     finally:

@@ -57,6 +57,16 @@ def test_version_1_reads_as_it_always_did(path, encoding):
     )
 
 
+def test_the_fields_added_since_read_as_they_always_did(path):
+    shutil.copy(FIXTURES / "v2" / "fcprouterd.yaml", path)
+    config = read_config(path)
+    assert config.stay_closed
+    assert [(keys.encode_key(target.key), *target.endpoints) for target in config.join] == [
+        ("T/2bvTtwhpYhfj3YYKPlQQyGKw/RAjhtaG99WunULV8=", "192.0.2.1:4747"),
+        ("wxgfSwUW8wNaJlhjJ4Ai4w8I+MOUjLBswe0uXxAbhnA=", "kc.example.net:4800"),
+    ]
+
+
 def test_two_fields_are_enough(path):
     config = read_config(path)
     assert (config.settings, config.listen, config.metrics) == (Settings(), ("::", 4747), None)

@@ -15,9 +15,8 @@ from scapy.utils import rdpcap
 from fcprouterd.ctl import client
 from fcprouterd.scapy import FCP, FCPFrame, FCPRun
 from tests.capture.tshark import dissected, needs_tshark
-from tests.e2e.test_daemon import keeps_promise
 from tests.labs import restore, running
-from tests.support import FIXTURES, until
+from tests.support import FIXTURES, keeps_promise, until
 
 pytestmark = pytest.mark.root
 

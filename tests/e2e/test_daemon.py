@@ -11,7 +11,7 @@ import pytest
 from fcprouterd.ctl import client
 from fcprouterd.netmap import keys
 from tests.hosts import DAEMON, Site, Traffic
-from tests.support import FIXTURES, until
+from tests.support import FIXTURES, keeps_promise, until
 
 pytestmark = [
     pytest.mark.root,
@@ -207,17 +207,6 @@ def test_the_doctor_finds_no_map_a_wrong_key_a_dead_neighbour_and_a_stale_map(si
     assert "`coordinators`" in a.findings("map")
 
 
-def keeps_promise(answer, promised):
-    """Every field of the frozen answer is still there, and of its type."""
-    if isinstance(promised, dict):
-        has_all = isinstance(answer, dict) and answer.keys() >= promised.keys()
-        return has_all and all(keeps_promise(answer[name], value) for name, value in promised.items())
-    if isinstance(promised, list):
-        return isinstance(answer, list) and all(any(keeps_promise(a, p) for a in answer) for p in promised)
-    kinds = (int, float) if isinstance(promised, float) else type(promised)
-    return promised is None or isinstance(answer, kinds)
-
-
 def test_the_socket_answers_version_1_as_it_always_did(site):
     a, b = site.behind_gateway("a", "b")
     policies = [{"name": "voice", "match": {"protocol": "udp", "port": 5060}}]
@@ -225,7 +214,8 @@ def test_the_socket_answers_version_1_as_it_always_did(site):
     until(lambda: a.links()["b"]["rtt_ms"] and a.request("status")["flooding"]["peers"][0]["revision"])
     with socket.socket(socket.AF_UNIX) as connection, connection.makefile("rwb", 0) as lines:
         connection.connect(str(a.folder / "sock"))
-        for line in (FIXTURES / "v1" / "status-socket.jsonl").read_text().splitlines():
+        frozen = "".join((FIXTURES / folder / "status-socket.jsonl").read_text() for folder in ("v1", "v2"))
+        for line in frozen.splitlines():
             request, promised = json.loads(line)
             lines.write(json.dumps(request).encode() + b"\n")
             answer = json.loads(lines.readline())

@@ -1,11 +1,14 @@
 """From the links that packets crossed to stretch over time."""
 
+import json
+
 from fcprouterd.lab.compare import faults
 from fcprouterd.lab.compare.crossings import Crossing, number_of
 from fcprouterd.lab.compare.stretch import over_time, path_cost
 from fcprouterd.lab.traffic.pump import HEADER
 from fcprouterd.sim.network import udp_frame
 from tests.labs import ring
+from tests.support import FIXTURES, keeps_promise
 
 COSTS = {"ab": 1, "ba": 2, "ad": 10, "dc": 100, "bx": 1000, "xc": 10_000}
 
@@ -19,6 +22,11 @@ def test_a_path_is_what_the_first_copy_to_arrive_crossed():
     assert cost("ab", "ba", "ad", "dc") == 113
     assert cost("ab", "bx", "ad", "dc", "xc") == 110
     assert (cost("dc"), cost("ab", "ad"), cost()) == (None, None, None)
+
+
+def test_the_result_keeps_its_fields():
+    frozen = json.loads((FIXTURES / "v2" / "stretch.json").read_text())
+    assert keeps_promise(over_time([(0.01, 8), (0.06, 6)], [], 6), frozen)
 
 
 def test_only_the_streams_packets_have_a_number():
