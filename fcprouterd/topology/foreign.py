@@ -22,6 +22,7 @@ BY_SUFFIX = {
     ".pkt": "a Packet Tracer file",
     ".vsdx": "a Visio drawing",
     ".tgf": "a Trivial Graph Format file",
+    ".sif": "a Cytoscape SIF file",
     ".g6": "a graph6 file",
     ".s6": "a sparse6 file",
     ".ned": "an OMNeT++ network",

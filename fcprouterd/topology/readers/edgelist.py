@@ -8,7 +8,13 @@ from pathlib import Path
 from fcprouterd.netmap.model import MAX_ID
 from fcprouterd.topology.measures import NAMES, Kind, measure_of, scale_of, set_measure, split_unit
 from fcprouterd.topology.readers import adjacency, networkx, typed
-from fcprouterd.topology.readers.headings import COLUMNS, columns_of, name_the_columns, take_counts
+from fcprouterd.topology.readers.headings import (
+    COLUMNS,
+    columns_of,
+    name_numbered_columns,
+    name_the_columns,
+    take_counts,
+)
 from fcprouterd.topology.readers.matrix import read_matrix
 from fcprouterd.topology.sketch import Edge, Node, Sketch, join_directions
 from fcprouterd.topology.table import Record, Table, fill_table, has_header, split_table
@@ -18,6 +24,7 @@ _NETWORKX_BANNER = re.compile(r"#[^\n]*\n# GMT [^\n]*\n#")  # above its adjacenc
 _SHORT_HEADER = re.compile(
     r"\A(\W*)[au](\W+)[bvz](?=[^\w\n{]+(cost|weight|metric|delay|latency|length|dist))", re.IGNORECASE
 )
+_NUMPY_FLOAT = re.compile(r"(?<![\w.])\d\.\d{18}e\+0\d\b", re.ASCII)  # as `savetxt` writes a name
 _AS_RELATION = re.compile(r"\d+\|\d+\|(-1|0)(\|[\w,]*)?")
 
 
@@ -30,7 +37,7 @@ def read_table_of_links(text: str, source: str) -> Sketch:
     suffix = Path(source).suffix.lower()
     if text.lstrip().startswith("[["):  # as numpy or Python prints a matrix
         text = re.sub(r"\][ ,]*(?=\[)", "\n", text).replace("[", " ").replace("]", " ")
-    text = typed.without_tuples(text)
+    text = _NUMPY_FLOAT.sub(lambda found: f"{float(found[0]):.15g}", typed.without_tuples(text))
     table, records = split_table(_SHORT_HEADER.sub(r"\1source\2target", text), source, limit=4 * MAX_ID)
     if suffix == ".adjlist" or _NETWORKX_BANNER.match(text):
         rows = _uncommented(records)
@@ -74,6 +81,7 @@ def _read_links(
     sketch: Sketch, table: Table, records: list[Record], rows: list[Record], headed: bool
 ) -> None:
     remarks = [record for record in records if record[1][0].startswith("#")]  # a header may be one
+    headed = headed or name_numbered_columns(sketch, rows)
     routers = take_counts(sketch, rows)
     if rows and not headed:
         name_the_columns(sketch, rows)

@@ -69,6 +69,23 @@ def take_counts(sketch: Sketch, rows: list[Record]) -> int | None:
     return routers
 
 
+def name_numbered_columns(sketch: Sketch, rows: list[Record]) -> bool:
+    """pandas heads nameless columns 0, 1, 2. Among routers that have numbers, that may as well be a link."""
+    (line, top), below = rows[0], [cells for _, cells in rows[1:]]
+    indexed = top[0] == ""
+    count = len(top) - indexed
+    if not below or not 2 <= count <= 4 or top[indexed:] != list("0123"[:count]):
+        return False
+    if any(end[:1].isdigit() for cells in below for end in cells[indexed : indexed + 2]) and not indexed:
+        if count > 2:
+            sketch.notes.append(f"line {line} is taken as a link; if pandas put it there, delete it")
+        return False
+    names = ["source", "target", "cost", "delay"][:count]
+    rows[0] = line, ["index"] * indexed + names
+    sketch.notes.append(f"line {line} is taken as a header: {', '.join(names)}")
+    return True
+
+
 def columns_of(rows: Sequence[Record]) -> dict[str, tuple[str, ...]]:
     """Two columns of costs or delays are a fault, but of two with lengths one is read."""
     top = next((cells for _, cells in rows[:30] if has_header(cells, COLUMNS)), [])
