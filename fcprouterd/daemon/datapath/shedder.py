@@ -1,9 +1,9 @@
 """Makes the heaviest flows pay when more comes to the TUN than the router can take.
 
 A full TUN drops blindly, so a flood would cost a ping as large a share as itself. So a queue that has stood
-for a period is read to its end. The first times, all of that is forwarded, since a stall may have left it.
+for a period is read out. The first times, all of that is forwarded, since a stall may have left it.
 If it goes on, the heavy flows' excess is dropped. Reading costs too, so the kernel is then told to let in
-only a share of those flows, which falls while the queue stands and rises while it does not.
+only a little more of those flows than the router takes.
 """
 
 from __future__ import annotations
@@ -14,15 +14,15 @@ from collections.abc import Callable
 
 from fcprouterd.daemon.datapath.backlog import Backlog
 from fcprouterd.daemon.datapath.batches import read_frames
-from fcprouterd.daemon.datapath.tun import QUEUE, Tun
+from fcprouterd.daemon.datapath.tun import Tun
 from fcprouterd.daemon.kernel.shedding import MAX_FLOWS, Filter, flow_of
 from fcprouterd.service import logs
 
+EMPTIED_FRAMES = 4096  # at once; more would keep the hellos waiting
 EMPTIED_BYTES = 16 << 20
 PATIENT_PERIODS = 2
 LEAST_KEPT = 256  # frames of a standing queue
-PERIODS_TO_READ = 4  # while the kernel sheds and nothing overflows
-FALL, RISE = 0.9, 0.04  # of the share, in a period; it rises faster the longer the queue has been short
+HEADROOM = 1.3
 LEAST_SHARE = 0.01
 
 log = logs.Log("datapath")
@@ -46,7 +46,7 @@ class Shedder(Backlog):
         self._forward = forward
         self._filter: Filter | None = None
         self._has_filter = True
-        self._standing = self._calm = 0  # periods
+        self._standing = 0  # periods
         self._share = 1.0  # of a heavy flow that the kernel lets in
         self._heavy: set[int] = set()
         self._shed = 0
@@ -61,35 +61,25 @@ class Shedder(Backlog):
 
     def review(self, served: int, dropped: int, now: float) -> bool:
         stands = bool(served and not self.emptied) or dropped > 0
-        self._standing, self._calm = (self._standing + 1, 0) if stands else (0, self._calm + 1)
-        share, heavy, sheds = self._share, self._heavy, self._share < 1 and self._has_filter
-        if not stands:
-            share *= 1 + RISE * self._calm
-        elif sheds and not dropped and self._standing % PERIODS_TO_READ:
-            share *= FALL
-        else:
-            frames, most = self._drain(), min(max(LEAST_KEPT, served // 2), QUEUE // 2)
-            if self._standing > PATIENT_PERIODS - bool(dropped) or share < 1:
-                offered = served + len(frames) + dropped
-                if len(frames) > most or not heavy:
-                    frames, heavy = self._thin(frames, most)
-                share *= (served + len(frames) + 1) / (offered + 1)
-            self._forward(frames)
+        self._standing = self._standing + 1 if stands else 0
+        share, heavy, frames = self._share * HEADROOM, self._heavy, self._drain() if stands else []
+        most = max(LEAST_KEPT, served // 2)
+        if len(frames) > most and (self._standing > PATIENT_PERIODS - bool(dropped) or self._share < 1):
+            flows = [flow_of(frame) for frame in frames]
+            heavy = heavy_among(flows, heavy, self._share if self._has_filter else 1.0)
+            light = [at for at, flow in enumerate(flows) if flow not in heavy][: 2 * most]
+            rest = [at for at, flow in enumerate(flows) if flow in heavy][:most]
+            kept = [frames[at] for at in sorted(light + rest)]
+            share *= (served + len(kept)) / (served + len(frames) + dropped)
+            self._count(len(frames) - len(kept))
+            frames = kept
+        self._forward(frames)
         self._tell_kernel(min(max(share, LEAST_SHARE), 1.0), heavy)
         return self._share < 1
 
-    def _thin(self, frames: list[bytes], most: int) -> tuple[list[bytes], set[int]]:
-        """Return the frames to keep, and the heavy flows."""
-        flows = [flow_of(frame) for frame in frames]
-        heavy = heavy_among(flows, self._heavy, self._share if self._has_filter else 1.0)
-        light = [at for at, flow in enumerate(flows) if flow not in heavy][: 2 * most]
-        rest = [at for at, flow in enumerate(flows) if flow in heavy][:most]
-        self._count(len(frames) - len(light) - len(rest))
-        return [frames[at] for at in sorted(light + rest)], heavy
-
     def _drain(self) -> list[bytes]:
         with contextlib.suppress(OSError):
-            return read_frames(self._tun.fd, QUEUE, EMPTIED_BYTES)[0]
+            return read_frames(self._tun.fd, EMPTIED_FRAMES, EMPTIED_BYTES)[0]
         return []
 
     def _tell_kernel(self, share: float, heavy: set[int]) -> None:
