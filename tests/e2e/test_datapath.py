@@ -160,11 +160,12 @@ def test_the_kernel_sheds_a_flood_and_spares_a_light_flow(site):
     until(lambda: not source.run("tc filter show dev fcp0 egress"), "an earlier filter to go")
     with flooding(site, 50):
         until(lambda: source.run("tc filter show dev fcp0 egress"), "the filter")
-        before = shed(), counter(source, "tun_overload")
-        until(lambda: shed() > before[0] + 20_000, "the flood to be shed")
+        counted = counter(source, "tun_overload")  # first, or it would include what is shed after `before`
+        before = shed()
+        until(lambda: shed() > before + 20_000, "the flood to be shed")
         until(twenty_in_a_row, "the light flow to lose nothing")
     until(lambda: not source.run("tc filter show dev fcp0 egress"), "the filter to go")
-    assert counter(source, "tun_overload") - before[1] > 20_000
+    assert counter(source, "tun_overload") - counted > 20_000
 
 
 @pytest.mark.parametrize("family", ["198.18.%d.2", "[fd18:%d::2]"])
