@@ -38,8 +38,8 @@ def loaded(times, seconds, net=None, **settings):
     return net, [Stream(net, *ends, seconds, times * CARRIED / len(PAIRS), 64, flows=8) for ends in PAIRS]
 
 
-@pytest.mark.parametrize("times", [1.5, 4])
-def test_overload_takes_no_link_down_and_ends_with_its_cause(times):
+@pytest.mark.parametrize(("times", "calming"), [(1.5, 0.5), (3, 0.5), (4, 1)])
+def test_overload_takes_no_link_down_and_ends_with_its_cause(times, calming):
     delivered, over_at = {}, {}
     for hold in (False, True):
         net, streams = loaded(times, 2, hold=hold)
@@ -51,7 +51,7 @@ def test_overload_takes_no_link_down_and_ends_with_its_cause(times):
         )
         over_at[hold] = net.now
     assert 0.8 * delivered[False] < delivered[True] < offered and over_at[True] < over_at[False] / 0.8
-    net.run(1)  # the hub has the last acknowledgements to read
+    net.run(calming)  # the hub has the last acknowledgements to read
     Stream(net, "a", "y", 0.2).finish(0.05).assert_whole()
     assert counted(net, "link_failures") == 0 and counted(net, "rescued") < 0.2 * delivered[True]
 
